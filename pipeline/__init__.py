@@ -1,0 +1,1 @@
+"""Lazy scenes: reading, despeckling tile by tile, and writing."""

@@ -1,0 +1,1 @@
+"""Despeckling methods: a NumPy array in, a NumPy array out."""

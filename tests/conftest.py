@@ -1,0 +1,41 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+SHARED_DATA = Path(
+    os.environ.get("UNSPECKLE_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")
+)
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real SAR files and test pictures, which are not ours to ship."""
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the real data are absent: point UNSPECKLE_DATA at them")
+    return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def require_program():
+    """Find a system program. Its absence skips the test, except in CI, which installs it."""
+
+    def find(name):
+        path = shutil.which(name)
+        if path is None:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        return path
+
+    return find

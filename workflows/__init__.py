@@ -1,0 +1,1 @@
+"""Whole jobs, from the command line or from a script."""
