@@ -1,0 +1,75 @@
+"""Which dimensions of an array are the picture's rows and columns."""
+
+from collections.abc import Hashable
+
+import xarray as xr
+
+from unspeckle.pipeline.errors import InputError
+
+TILE = 1536
+"""The side of a chunk, in pixels, unless the caller asks for another."""
+
+_ROW_NAMES = frozenset(
+    {"y", "lat", "latitude", "northing", "row", "rows", "line", "lines", "ycoordinates"}
+    | {"azimuth", "azimuth_time", "zerodopplertime", "atrack"}
+    | {"projection_y_coordinate", "grid_latitude"}
+)
+_COLUMN_NAMES = frozenset(
+    {"x", "lon", "long", "longitude", "easting", "col", "cols", "column", "columns", "xcoordinates"}
+    | {"pixel", "pixels", "sample", "samples", "xtrack"}
+    | {"range", "ground_range", "slant_range", "slant_range_time", "slantrange"}
+    | {"projection_x_coordinate", "grid_longitude"}
+)
+_OTHER_NAMES = frozenset(
+    {"t", "time", "times", "date", "dates", "band", "bands", "channel", "channels", "variable"}
+    | {"pol", "pols", "polarisation", "polarization", "polarisations", "polarizations"}
+    | {"bnds", "bounds", "nv", "nbnds", "vertices", "burst", "swath", "frequency"}
+)
+
+
+def spatial_dims(data: xr.DataArray) -> tuple[Hashable, Hashable]:
+    """Find the dimension of the rows and that of the columns, wherever they stand.
+
+    CF attributes and usual names decide. Failing those, they are the last two dimensions
+    that are not time, band, polarisation or the like.
+    """
+    dims = _find_spatial_dims(data)
+    if dims is None:
+        subject = "The array" if data.name is None else f"'{data.name}'"
+        raise InputError(
+            f"{subject} has the dimensions {data.dims}, and no two of them are an image's rows "
+            "and columns. If two are, rename them to 'y' and 'x'."
+        )
+    return dims
+
+
+def is_image(variable: xr.DataArray) -> bool:
+    """Tell whether a variable holds pixels, as against time bounds, a table or a label."""
+    return variable.dtype.kind in "iufc" and _find_spatial_dims(variable) is not None
+
+
+def _find_spatial_dims(data: xr.DataArray) -> tuple[Hashable, Hashable] | None:
+    axes = {dim: _axis(data, dim) for dim in data.dims}
+    rows, columns, unknown = (
+        [dim for dim in data.dims if axes[dim] == axis] for axis in ("Y", "X", None)
+    )
+    if not columns and unknown:
+        columns.append(unknown.pop())
+    if not rows and unknown:
+        rows.append(unknown.pop())
+    return (rows[-1], columns[-1]) if rows and columns else None
+
+
+def _axis(data: xr.DataArray, dim: Hashable) -> str | None:
+    """Give "Y", "X", "other", or None where nothing speaks for any."""
+    coordinate = data.coords[dim].variable if dim in data.coords else xr.Variable((), 0)
+    axis = str(coordinate.attrs.get("axis", "")).upper()
+    if axis in ("Y", "X"):
+        return axis
+    for name in (str(coordinate.attrs.get("standard_name", "")).lower(), str(dim).lower()):
+        if name in _ROW_NAMES:
+            return "Y"
+        if name in _COLUMN_NAMES:
+            return "X"
+    is_label = coordinate.dtype.kind not in "iuf"
+    return "other" if axis in ("T", "Z") or is_label or str(dim).lower() in _OTHER_NAMES else None
