@@ -2,8 +2,34 @@
 
 import numpy as np
 
-from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.compiled import inline, kernel
+from unspeckle.solvers.elementary import TINY
 from unspeckle.solvers.protocol import Image
+
+
+def filled(image: Image) -> Image:
+    """Return a copy without holes, for a method that cannot leave pixels out.
+
+    Holes fill from their rims inwards, each pixel with the mean of its neighbours that lie nearer
+    to the data. A pixel d deep depends on data up to d away, so a method of reach r on the filled
+    image has a halo of 2r. An image without any valid pixel stays as it is.
+    """
+    result = image.copy()
+    if holes := census(result)[0]:
+        _fill(result, np.zeros(image.shape, np.int32), np.empty(holes, np.int64))
+    return result
+
+
+def positive(image: Image, share: float = 0.1) -> Image:
+    """Return a copy that has a logarithm everywhere: `filled`, and with its zeros lifted.
+
+    A zero becomes `share` of what `filled` would put in its place. So it stays dark, in any unit,
+    and takes nothing from a tile's statistics. Without any positive pixel, all becomes `TINY`.
+    """
+    zero = image < TINY
+    result = filled(np.where(zero, np.float32(np.nan), image))
+    result[zero] *= share
+    return np.fmax(result, TINY, out=result)
 
 
 @kernel
@@ -23,3 +49,36 @@ def restore_holes(estimate: Image, image: Image) -> None:
     for i in range(image.shape[0]):
         for j in range(image.shape[1]):
             estimate[i, j] = image[i, j] if image[i, j] != image[i, j] else estimate[i, j]
+
+
+@kernel
+def _fill(image: Image, depth: np.ndarray, queue: np.ndarray) -> None:
+    """Visit the holes breadth first. `depth` is 0 on data, and on holes not yet in the queue."""
+    height, width = image.shape
+    head = tail = 0
+    for i in range(height):
+        for j in range(width):
+            if image[i, j] != image[i, j] and _mean_of_shallower(image, depth, i, j, 1) >= 0:
+                depth[i, j], queue[tail] = 1, i * width + j
+                tail += 1
+    while head < tail:
+        i, j = divmod(queue[head], width)
+        head += 1
+        image[i, j] = _mean_of_shallower(image, depth, i, j, depth[i, j])
+        for k in range(max(i - 1, 0), min(i + 2, height)):
+            for n in range(max(j - 1, 0), min(j + 2, width)):
+                if image[k, n] != image[k, n] and depth[k, n] == 0:
+                    depth[k, n], queue[tail] = depth[i, j] + 1, k * width + n
+                    tail += 1
+
+
+@inline
+def _mean_of_shallower(image: Image, depth: np.ndarray, i: int, j: int, limit: int) -> float:
+    """Average the known neighbours that are less than `limit` deep; NaN if there are none."""
+    total = count = 0.0
+    for k in range(max(i - 1, 0), min(i + 2, image.shape[0])):
+        for n in range(max(j - 1, 0), min(j + 2, image.shape[1])):
+            if image[k, n] == image[k, n] and depth[k, n] < limit:
+                total += image[k, n]
+                count += 1
+    return total / count

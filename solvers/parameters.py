@@ -32,7 +32,11 @@ def parameter(
     at_most: float | None = None,
     odd: bool = False,
 ) -> Any:
-    """Declare a numeric dataclass field and its range. A default of None follows the speckle."""
+    """Declare a numeric dataclass field and its range.
+
+    Without a default, the field is None until the solver's `defaults` settle it. Annotate it with
+    the type that it has from then on, which is all that `solve` ever sees.
+    """
     limits = zip(_BOUNDS, (above, at_least, below, at_most), strict=True)
     bounds = {relation: limit for relation, limit in limits if limit is not None}
     return dataclasses.field(default=default, metadata={"bounds": bounds, "odd": odd})
@@ -43,6 +47,8 @@ def checked(owner: str, field: dataclasses.Field, annotation: Any, value: Any) -
     bounds, odd = field.metadata.get("bounds", {}), field.metadata.get("odd", False)
     limits = " and ".join(f"{name.replace('_', ' ')} {limit:g}" for name, limit in bounds.items())
     demands = ", ".join(filter(None, ["odd" if odd else "", limits]))
+    if field.default is None:
+        annotation = annotation | None
     result = converted(owner, field.name, annotation, value, demands)
     if isinstance(result, int | float):
         inside = all(_BOUNDS[relation](result, limit) for relation, limit in bounds.items())

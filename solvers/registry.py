@@ -60,11 +60,11 @@ def get_solver(name: str, /, **parameters: Any) -> Solver:
             for key, value in parameters.items()
         }
     if inspect.isclass(maker):
-        return maker(**parameters)
+        return _make(name, maker, parameters)
     if not parameters:
         return maker
     if dataclasses.is_dataclass(maker):
-        return dataclasses.replace(maker, **parameters)  # type: ignore[type-var,return-value]
+        return _make(name, functools.partial(dataclasses.replace, maker), parameters)
     bound = functools.partial(maker, **parameters)
     vars(bound).update({k: getattr(maker, k) for k in ("halo", "alignment") if hasattr(maker, k)})
     return bound
@@ -76,6 +76,15 @@ def catalogue() -> list[Entry]:
     A plug-in that fails to load is left out, with a warning.
     """
     return sorted(_entries(), key=lambda entry: not entry.recommended)
+
+
+def _make(name: str, maker: Any, parameters: dict[str, Any]) -> Solver:
+    try:
+        return maker(**parameters)
+    except ParameterError:
+        raise
+    except ValueError as error:  # A plug-in's own check of its parameters.
+        raise ParameterError(f"{name}: {error}") from error
 
 
 def _entries() -> Iterator[Entry]:
@@ -124,7 +133,7 @@ def _find(name: str) -> Any:
     point = plug_ins[name]
     try:
         maker = point.load()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ParameterError(
             f"The plug-in solver {name!r} ({point.value}) failed to load: {error!r}. "
             "Repair or remove its package."

@@ -9,41 +9,51 @@ from unspeckle.solvers.base import Method
 from unspeckle.solvers.parameters import parameter
 from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.speckle import Speckle
-from unspeckle.solvers.windows.boxcar import Boxcar
 
 
 @dataclass(frozen=True, kw_only=True)
 class TotalVariation(Method):
-    """Minimise ``L·Σ (z + y·exp(−z)) + lam·TV(z)`` over ``z = ln x``."""
+    """Minimise ``L·Σ (z + y·exp(−z)) + lam·TV(z)``, for the data y, L looks and ``z = ln x``.
+
+    The objective is that of Bioucas-Dias and Figueiredo, "Multiplicative noise removal using
+    variable splitting and constrained optimization" (2010), with isotropic TV. It is solved by
+    a primal-dual iteration. Holes lie outside the domain: TV does not reach across them.
+
+    Parameters
+    ----------
+    lam
+        The weight of TV: larger is smoother. By default it follows from the speckle.
+    iterations
+        A fixed count, so that tiles agree. The default gives a picture as good as the
+        minimiser's; some hundreds reach the minimiser itself.
+    """
 
     name = "tv"
 
-    lam: float | None = parameter(above=0)
-    iterations: int = parameter(30, at_least=1)
+    lam: float = parameter(at_least=1e-6, at_most=1e6)
+    iterations: int = parameter(20, at_least=1, at_most=1_000_000)
 
     @property
     def halo(self) -> int:
-        """The reach in pixels."""
-        return 32
+        """The start looks up to 4 pixels away, and each iteration one more, ever more faintly."""
+        return min(self.iterations + 4, 128)
 
     def defaults(self, speckle: Speckle) -> dict[str, Any]:
-        """Choose the weight of the penalty."""
-        return {"lam": 1.35 * speckle.looks**0.35}
+        """Weigh TV more where neighbours are correlated, since they then average out less.
+
+        Single-look scenes hold real detail as fine as their speckle, so there a mild correlation
+        counts for less. docs/solvers.md has the figures behind the constants.
+        """
+        looks = float(np.clip(speckle.looks, 1e-3, 1e6))
+        boost = 1 + 2.7 * speckle.correlation ** (2 + 1.25 / looks**2)
+        return {"lam": float(f"{1.3 * looks**0.38 * boost:.4g}")}
 
     def solve(self, intensity: Image, looks: float) -> Image:
-        """Run the primal-dual iteration."""
-        assert self.lam is not None
-        valid = ~np.isnan(intensity)
-        y = np.maximum(np.nan_to_num(intensity), 1e-30)
-        z = np.log(np.fmax(Boxcar(window=3).solve(intensity, looks), 1e-30))
-        bar, px, py = z, np.zeros_like(z), np.zeros_like(z)
-        for _ in range(self.iterations):
-            px[:, :-1] += 1.25 * np.diff(bar, axis=1) * (valid[:, 1:] & valid[:, :-1])
-            py[:-1] += 1.25 * np.diff(bar, axis=0) * (valid[1:] & valid[:-1])
-            norm = np.maximum(1, np.hypot(px, py) * looks / self.lam)
-            px, py = px / norm, py / norm
-            w = y * np.exp(-z)
-            pull = px - np.roll(px, 1, 1) + py - np.roll(py, 1, 0) + w - 1
-            step = np.clip(pull / (10 + w), -0.5, 0.5) * valid
-            z, bar = z + step, z + 2 * step
-        return np.exp(z)
+        """Iterate, with long primal steps at first and long dual ones later."""
+        # Imported here, so that choosing the default solver does not load the compiler.
+        from unspeckle.solvers.variational.wavefront import minimise
+
+        weight = float(np.clip(self.lam / looks, 1e-9, 1e9))
+        first_step = min(0.17 * weight**-0.65, 10)
+        decay = np.minimum(1 + np.arange(self.iterations) / 5, 20)
+        return minimise(intensity, weight, (first_step / decay).astype(np.float32))
