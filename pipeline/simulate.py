@@ -1,0 +1,135 @@
+"""A lazy SAR scene of any size, with its truth."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.tokenize import tokenize
+from numpy.typing import NDArray
+from rasterio.crs import CRS
+from rasterio.transform import Affine
+
+from unspeckle.pipeline import fading, landscape
+from unspeckle.pipeline.errors import InputError
+from unspeckle.pipeline.grid import TILE
+from unspeckle.pipeline.place import Place, with_place
+from unspeckle.pipeline.radiometry import SCALES, Scale, from_intensity
+
+_LONGEST_SIDE = 1_000_000
+_LOOKS = (0.1, 10_000)
+_CORRELATIONS = (0, 0.8)
+_UTM_31N = 32631
+_GRID = Affine(10, 0, 500_000, 0, -10, 5_800_000)
+
+
+def simulate_scene(
+    shape: tuple[int, int],
+    *,
+    looks: float = 1.0,
+    correlation: float = 0.0,
+    seed: int = 0,
+    scale: Scale = "intensity",
+) -> xr.Dataset:
+    """Simulate σ⁰ of a coast with fields, woods, towns, roads and ships, in pixels of 10 m.
+
+    Parameters
+    ----------
+    shape
+        Rows and columns, up to a million each. A small scene is the corner of a large one.
+    looks
+        The speckle's equivalent number of looks, from 0.1 to 10,000.
+    correlation
+        The correlation of the speckle's intensity between neighbouring pixels, from 0 to 0.8.
+    seed
+        Picks the landscape and the speckle.
+    scale
+        The scale of both variables.
+
+    Returns
+    -------
+    A georeferenced dataset with the lazy float32 variables `noisy` and `truth` on (y, x).
+    """
+    _check(shape, looks, correlation, seed, scale)
+    rows, columns = shape
+    truth = _Image((int(rows), int(columns)), int(seed), scale)
+    noisy = replace(truth, looks=float(looks), correlation=float(correlation))
+    attrs = {"backscatter_scale": scale}
+    scene = xr.Dataset(
+        {"noisy": (("y", "x"), noisy.lazy(), attrs), "truth": (("y", "x"), truth.lazy(), attrs)},
+        attrs={
+            "simulated_looks": noisy.looks,
+            "simulated_correlation": noisy.correlation,
+            "simulated_seed": noisy.seed,
+        },
+    )
+    return with_place(scene, Place(CRS.from_epsg(_UTM_31N), _GRID))
+
+
+@dataclass(frozen=True)
+class _Image:
+    """An array that makes its pixels when it is sliced; without `looks`, free of speckle."""
+
+    shape: tuple[int, int]
+    seed: int
+    scale: Scale
+    looks: float | None = None
+    correlation: float = 0.0
+
+    ndim = 2
+    dtype = np.dtype(np.float32)
+
+    def lazy(self) -> da.Array:
+        return da.from_array(
+            self,
+            chunks=TILE,
+            name=f"simulate-{tokenize(repr(self))}",
+            meta=np.empty((0, 0), self.dtype),
+            fancy=False,
+            inline_array=True,
+        )
+
+    def __getitem__(self, index: tuple[Any, Any]) -> NDArray[np.float32]:
+        (rows, pick_rows), (columns, pick_columns) = map(_span, index, self.shape)
+        count = landscape.KEYS + fading.KEYS
+        keys = np.random.SeedSequence(self.seed).generate_state(count, np.uint64)
+        intensity = landscape.landscape(keys[: landscape.KEYS], rows, columns)
+        if self.looks is not None:
+            speckle_keys = keys[landscape.KEYS :]
+            intensity *= fading.speckle(speckle_keys, rows, columns, self.looks, self.correlation)
+        return from_intensity(intensity, self.scale)[pick_rows, pick_columns]
+
+
+def _span(index: int | slice, size: int) -> tuple[range, int | slice]:
+    """Give the unbroken run that holds all that `index` picks, and the index into that run."""
+    picked = range(size)[index]
+    if isinstance(picked, int):
+        return range(picked, picked + 1), 0
+    if not picked:
+        return range(0), slice(0)
+    first, last = sorted((picked[0], picked[-1]))
+    return range(first, last + 1), slice(None, None, picked.step)
+
+
+def _check(shape: Any, looks: Any, correlation: Any, seed: Any, scale: Any) -> None:
+    sides = list(shape) if np.iterable(shape) else []
+    if len(sides) != 2 or not all(_within(side, Integral, 1, _LONGEST_SIDE) for side in sides):
+        raise InputError(
+            f"The shape is {shape!r}. Give rows and columns, each from 1 to {_LONGEST_SIDE:,}."
+        )
+    for name, value, (low, high) in [
+        ("looks", looks, _LOOKS),
+        ("correlation", correlation, _CORRELATIONS),
+    ]:
+        if not _within(value, Real, low, high):
+            raise InputError(f"Cannot simulate {name} of {value!r}. Give {low} to {high:,}.")
+    if not _within(seed, Integral, 0, 2**63 - 1):
+        raise InputError(f"The seed is {seed!r}. Give a whole number from 0 to 2**63 - 1.")
+    if scale not in SCALES:
+        raise InputError(f"Unknown scale {scale!r}. Use one of: {', '.join(SCALES)}.")
+
+
+def _within(value: Any, kind: type, low: float, high: float) -> bool:
+    return isinstance(value, kind) and low <= value <= high
