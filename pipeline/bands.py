@@ -5,6 +5,8 @@ from typing import Literal
 
 from xarray import DataArray
 
+from unspeckle.pipeline.grid import is_image
+
 Role = Literal[
     "backscatter",
     "angle",
@@ -78,7 +80,7 @@ def role(variable: DataArray) -> Role:
         return "mask"
     if kind in "mM":
         return "date"
-    if kind not in "iufc" or variable.ndim < 2:
+    if not is_image(variable):
         return "other"
 
     name = "" if variable.name is None else str(variable.name)

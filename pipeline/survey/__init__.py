@@ -2,16 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from xarray import DataArray
 
+from unspeckle.pipeline.errors import warn
 from unspeckle.pipeline.radiometry import Scale, to_intensity
+from unspeckle.pipeline.survey.blocks import without_fill
+from unspeckle.pipeline.survey.labels import SCALE_ATTRIBUTE
 from unspeckle.pipeline.survey.sample import read_sample
-from unspeckle.pipeline.survey.speckle import Measurement, measure_speckle
+from unspeckle.pipeline.survey.scale import ScaleFinder, subject
+from unspeckle.pipeline.survey.speckle import (
+    FEWEST_PAIRS,
+    MOST_LOOKS,
+    Measurement,
+    measure_speckle,
+    rough_looks,
+)
 
-SCALE_ATTRIBUTE = "backscatter_scale"
+__all__ = ["SCALE_ATTRIBUTE", "Survey", "check_stated_scale", "survey"]
+
+SMOOTH_LOOKS = 40
 
 
 @dataclass(frozen=True)
@@ -27,27 +39,70 @@ class Survey:
 def survey(
     variable: DataArray,
     *,
-    looks: Any = "auto",
-    scale: Any = "auto",
-    correlation: Any = "auto",
+    looks: float | Literal["auto"] = "auto",
+    scale: Scale | Literal["auto"] = "auto",
+    correlation: float | Literal["auto"] = "auto",
     scene_attrs: Mapping[Any, Any] = {},
 ) -> Survey:
-    """Settle whichever of the three is "auto", from metadata and one bounded sample."""
-    if variable.dtype.kind == "c":
+    """Settle whichever of the three is "auto", from metadata and one bounded sample.
+
+    With all three given, nothing is read. Complex values are intensity, whatever is stated.
+    Raises InputError where the evidence on the scale conflicts.
+    """
+    is_complex = variable.dtype.kind == "c"
+    evidence = ["the values are complex"] if is_complex else []
+    if is_complex:
         scale = "intensity"
-    if "auto" not in (looks, scale, correlation):
-        return Survey(scale, looks, correlation)
-    sample = read_sample(variable)
+    elif scale != "auto":
+        evidence.append("the scale is given")
+    if looks != "auto" and scale != "auto" and correlation != "auto":
+        return Survey(scale, looks, correlation, tuple(evidence))
+
+    stored = read_sample(variable)
+    sample = without_fill(stored)
+    is_solid = bool(np.isnan(sample).all())
+    finder = ScaleFinder(variable, sample, None if looks == "auto" else looks)
     if scale == "auto":
-        stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-        scale = "amplitude" if stored.kind in "iu" else "intensity"
-    found = measure_speckle(to_intensity(sample, scale)) or Measurement(1.0, 0.0, 0)
-    return Survey(
-        scale,
-        found.looks if looks == "auto" else looks,
-        found.correlation if correlation == "auto" else correlation,
-    )
+        if is_solid:
+            finder = ScaleFinder(variable, without_fill(stored.reshape(1, 1, -1)))
+        scale, evidence = finder.find(scene_attrs)
+    elif not is_complex:
+        finder.check(scale)
+    if looks != "auto" and correlation != "auto":
+        return Survey(scale, looks, correlation, tuple(evidence))
+
+    if scale == "intensity":
+        found = finder.as_intensity
+    else:
+        found = measure_speckle(to_intensity(sample, scale))
+    if found is not None:
+        count, side, _ = found.blocks.shape
+        evidence.append(f"speckle measured on {count} flat blocks of {side}×{side} pixels")
+    else:
+        evidence.append("no flat blocks of speckle to measure on")
+    if looks == "auto":
+        looks = _looks(subject(variable), found, to_intensity(stored, scale))
+    if correlation == "auto":
+        correlation = 0.0 if found is None else found.correlation
+    return Survey(scale, looks, correlation, tuple(evidence))
 
 
 def check_stated_scale(variable: DataArray, scale: Scale) -> None:
-    """Warn if the data contradict a stated scale."""
+    """Read a sample, and warn if it contradicts the stated scale."""
+    if variable.dtype.kind != "c":
+        ScaleFinder(variable, without_fill(read_sample(variable))).check(scale)
+
+
+def _looks(name: str, found: Measurement | None, intensity: np.ndarray) -> float:
+    """The looks to work with, and a warning if they are not those of ordinary speckle."""
+    looks = rough_looks(intensity) if found is None else found.looks
+    valid = np.count_nonzero(~np.isnan(intensity))
+    if not valid:
+        warn(f"{name} has no valid pixel where it was sampled, so 1 look is assumed.")
+    elif looks >= MOST_LOOKS or (valid > FEWEST_PAIRS and not np.nanmax(np.abs(intensity))):
+        warn(f"{name} shows no speckle. If it is not backscatter, pick the others with --var.")
+    elif found is None:
+        warn(f"{name} has too few pixels to measure its looks; taking {looks:g}. Pass --looks.")
+    elif looks >= SMOOTH_LOOKS:
+        warn(f"{name} is already smooth (about {looks:.0f} looks), so it will change little.")
+    return looks

@@ -1,5 +1,7 @@
 """The flat blocks of a sample: ground on which what varies is speckle."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -8,70 +10,91 @@ SIDES = (16, 8)
 FEWEST_BLOCKS = 4
 # At least this many are kept; of more, the flattest third.
 AMPLE_BLOCKS = 48
-MOST_MISSING = 0.25
+MOST_MISSING = 0.5
+# A square of one value is solid from this side up; less is left by nearest-neighbour resampling.
+SOLID = 7
+USUAL_FILLS = (-999, -9999, -32767, -32768, -99999)
 
 
 def without_fill(windows: np.ndarray) -> np.ndarray:
-    """Mark as missing every 3×3 patch of one value: fill or saturation, never speckle."""
-    if min(windows.shape[1:]) < 3:
-        return windows
-    across = (windows[..., :-2] == windows[..., 1:-1]) & (windows[..., 2:] == windows[..., 1:-1])
-    middle = windows[..., 1:-1]
-    down = (middle[:, :-2] == middle[:, 1:-1]) & (middle[:, 2:] == middle[:, 1:-1])
-    solid = across[:, :-2] & across[:, 1:-1] & across[:, 2:] & down
-    if not solid.any():
-        return windows
-    cleared = windows.copy()
-    for row, column in np.ndindex(3, 3):
-        cleared[:, row : row + solid.shape[1], column : column + solid.shape[2]][solid] = np.nan
-    return cleared
+    """Mark as missing the usual fill values and every solid patch, be it fill or saturation."""
+    fill = np.isin(windows, USUAL_FILLS) | (np.isfinite(windows) & (np.abs(windows) > 1e36))
+    if min(windows.shape[1:]) >= SOLID:
+        corner = windows[:, :-1, :-1]
+        solid = (corner == windows[:, 1:, :-1]) & (corner == windows[:, :-1, 1:])
+        solid = _squares(solid, SOLID - 1, np.logical_and)
+        if solid.any():
+            margin = (SOLID - 1, SOLID - 1)
+            fill |= _squares(np.pad(solid, [(0, 0), margin, margin]), SOLID, np.logical_or)
+    return np.where(fill, np.nan, windows)
 
 
-def flat_blocks(windows: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Cut from `windows` the blocks whose four quarters agree best in their mean of `levels`.
+def flat_blocks(windows: np.ndarray, *, logarithmic: bool = False) -> np.ndarray:
+    """Cut out the blocks whose four quarters agree best in their mean level, flattest first.
 
     Judging by means and not by variance keeps the choice from favouring blocks in which the
-    speckle happens to be weak. The result is (block, row, column), empty if too few fit.
+    speckle happens to be weak. Levels are logarithms, unless the windows are `logarithmic`
+    already. The result is (block, row, column), and is empty if too few blocks fit.
     """
+    levels = windows if logarithmic else _logarithms(windows)
     for side in SIDES:
-        if min(windows.shape[1:]) >= side:
-            corners = _flattest_corners(levels, side)
-            if len(corners[0]) >= FEWEST_BLOCKS:
-                return sliding_window_view(windows, (side, side), axis=(1, 2))[corners]
+        if min(windows.shape[1:]) < side:
+            continue
+        corners = _flattest_corners(levels, side)
+        blocks = sliding_window_view(windows, (side, side), axis=(1, 2))[corners]
+        if len(blocks) >= FEWEST_BLOCKS:
+            if not logarithmic and noise_was_subtracted(blocks):
+                blocks = brightest(blocks, 1 / 4)
+            return blocks[: max(len(blocks) // 3, AMPLE_BLOCKS)]
     return np.empty((0, SIDES[-1], SIDES[-1]))
 
 
-def log_levels(linear: np.ndarray) -> np.ndarray:
-    """Logarithms of intensities or amplitudes; zeros and negatives have none, and are NaN."""
-    return np.log(np.where(linear > 0, linear, np.nan))
+def noise_was_subtracted(linear: np.ndarray) -> bool:
+    """Whether there are negatives, or more zeros than rounding leaves."""
+    return bool(np.mean(linear < 0) > 1e-4 or np.mean(linear == 0) > 0.02)
+
+
+def brightest(blocks: np.ndarray, share: float) -> np.ndarray:
+    """The blocks furthest above the noise floor, in their order."""
+    order = np.argsort(-np.nanmean(blocks, axis=(1, 2)), kind="stable")
+    return blocks[np.sort(order[: max(int(share * len(blocks)), FEWEST_BLOCKS)])]
+
+
+def _logarithms(linear: np.ndarray) -> np.ndarray:
+    least = np.min(linear, where=linear > 0, initial=np.inf)
+    return np.log(np.maximum(linear, least))
 
 
 def _flattest_corners(levels: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
-    """Shift each block of a grid to where it is flattest, then keep the best of them."""
+    """Shift each block of a grid to where it is flattest, and sort the blocks by that."""
     step = side // 4
     valid = np.isfinite(levels)
     counts = _quarter_sums(valid.astype(float), step)
     sums = _quarter_sums(np.where(valid, levels, 0.0), step)
     means = sums / np.where(counts >= (1 - MOST_MISSING) * (2 * step) ** 2, counts, np.nan)
     quarters = [means[:, :-2, :-2], means[:, :-2, 2:], means[:, 2:, :-2], means[:, 2:, 2:]]
-    unevenness = np.var(quarters, axis=0)
+    unevenness = np.nan_to_num(np.var(quarters, axis=0), nan=np.inf)
 
-    count, height, width = unevenness.shape
-    padded = np.pad(unevenness, [(0, 0), (0, -height % 4), (0, -width % 4)], constant_values=np.nan)
-    padded[np.isnan(padded)] = np.inf
-    shifts = padded.reshape(count, padded.shape[1] // 4, 4, padded.shape[2] // 4, 4)
-    shifts = shifts.swapaxes(2, 3).reshape(count, shifts.shape[1], shifts.shape[3], 16)
+    padding = [(0, 0)] + [(0, -length % 4) for length in unevenness.shape[1:]]
+    padded = np.pad(unevenness, padding, constant_values=np.inf)
+    shifts = sliding_window_view(padded, (4, 4), axis=(1, 2))[:, ::4, ::4]
+    shifts = shifts.reshape(*shifts.shape[:3], 16)
     best = shifts.min(axis=-1)
-    usable = int(np.isfinite(best).sum())
-    kept = np.argsort(best, axis=None, kind="stable")[: min(usable, max(usable // 3, AMPLE_BLOCKS))]
-    window, row, column = np.unravel_index(kept, best.shape)
+    order = np.argsort(best, axis=None, kind="stable")[: np.isfinite(best).sum()]
+    window, row, column = np.unravel_index(order, best.shape)
     down, right = np.divmod(shifts.argmin(axis=-1)[window, row, column], 4)
     return window, row * side + down * step, column * side + right * step
 
 
 def _quarter_sums(values: np.ndarray, step: int) -> np.ndarray:
     """Sums over squares of side 2·step, one at every step."""
-    height, width = (length // step * step for length in values.shape[1:])
-    rows = sum(values[:, offset:height:step] for offset in range(step))
-    cells = sum(rows[:, :, offset:width:step] for offset in range(step))
-    return cells[:, :-1, :-1] + cells[:, 1:, :-1] + cells[:, :-1, 1:] + cells[:, 1:, 1:]
+    return _squares(_squares(values, step, np.add, stride=step), 2, np.add)
+
+
+def _squares(values: np.ndarray, side: int, combine: np.ufunc, stride: int = 1) -> np.ndarray:
+    """Combine the pixels of each square that fits in a window."""
+    for _ in range(2):
+        starts = values.shape[1] - side + 1
+        rows = (values[:, offset : offset + starts : stride] for offset in range(side))
+        values = reduce(combine, rows).swapaxes(1, 2)
+    return values

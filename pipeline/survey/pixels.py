@@ -1,0 +1,152 @@
+"""What the pixels themselves say of their scale.
+
+Speckle leans to the bright side as intensity, a little as amplitude, and to the dark side in dB.
+The cube root of intensity is all but symmetric at any looks (Wilson and Hilferty), so the power
+that makes flat ground symmetric is near 1/3 for intensity and 2/3 for amplitude.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from unspeckle.pipeline.survey.blocks import brightest, flat_blocks, noise_was_subtracted
+from unspeckle.pipeline.survey.speckle import Measurement
+
+# No backscatter in dB, calibrated or not, lies further from zero.
+DB_REACH = 150
+# The deviation of speckle in dB, from 75 looks to less than one.
+DB_SPECKLE = (0.5, 8.0)
+FEWEST_PIXELS = 64
+
+# How usual a number of looks is. Oversampled products have few, unless they were filtered.
+_USUAL_LOOKS = {0.45: 1e-3, 0.75: 1.0, 13: 1.0, 30: 0.5}
+_USUAL_LOOKS_OVERSAMPLED = {0.45: 1e-3, 0.75: 1.0, 13: 1.0, 14.5: 0.07, 24: 0.07, 32: 0.5}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Whether the values are dB (None if they could be either), and why."""
+
+    is_db: bool | None
+    reason: str
+    leans_db: bool = False
+
+
+def find_db(sample: np.ndarray) -> Finding:
+    """Tell dB from linear values, which may be negative too where noise was subtracted."""
+    values = sample[np.isfinite(sample)]
+    if not values.size:
+        return Finding(None, "there are no values")
+    low, middle, high = np.quantile(values, [0.005, 0.5, 0.995])
+    span = f"the values run from {low:.3g} to {high:.3g}"
+    if high > DB_REACH or middle < -DB_REACH:
+        return Finding(False, span)
+    if middle < -1:
+        return Finding(True, f"most values are negative (median {middle:.3g})")
+    if high - low < 3 * DB_SPECKLE[0]:
+        return Finding(False if values.size >= FEWEST_PIXELS and middle > 0 else None, span)
+
+    # Noise subtraction leaves a short tail below zero; in dB the two tails are alike.
+    balanced = low < -2 and high - middle < 1.6 * (middle - low)
+    blocks = flat_blocks(np.where(np.isinf(sample), np.nan, sample), logarithmic=True)
+    if not len(blocks):
+        return Finding(None, span, leans_db=low < -1 and high < -5 * low)
+    blocks = brightest(blocks, 1 / 2)
+    deviation = np.median(np.nanstd(blocks, axis=(1, 2)))
+    skew, error = _median_and_error(_skewness(blocks))
+    if deviation > DB_SPECKLE[1]:
+        return Finding(False, f"flat ground varies by {deviation:.3g}")
+    if balanced:
+        return Finding(True, span)
+    if deviation >= DB_SPECKLE[0] and skew < -max(3 * error, 0.015):
+        return Finding(True, "the speckle leans to the dark side")
+    is_narrow = low > 0 and deviation < middle / 10
+    if not is_narrow and skew > max(3 * error, 0.03):
+        return Finding(False, "the speckle leans to the bright side")
+    # Uncalibrated dB looks like this, but so does a linear image of very many looks.
+    return Finding(None, span, leans_db=bool(is_narrow and deviation >= 1 and high < 100))
+
+
+def amplitude_odds(
+    sample: np.ndarray, as_intensity: Measurement | None, given_looks: float | None
+) -> tuple[float, list[str]]:
+    """The odds that linear values are amplitudes and not intensities, and what weighed."""
+    values = sample[np.isfinite(sample)]
+    odds = 0.5
+    reasons: list[str] = []
+    if as_intensity is None:
+        return (1e-3, ["some values are negative"]) if (values < 0).any() else (odds, reasons)
+    if (negative := np.mean(values < 0)) > 1e-5:
+        # Cubic resampling leaves a few in amplitude too.
+        odds /= 1e4 if negative > 2e-3 else 20
+        reasons.append(f"{100 * negative:.2g}% of the values are negative")
+    if values.max() < 2**16 and np.array_equal(values, np.round(values)):
+        odds *= 30
+        reasons.append("the values are whole numbers")
+    if noise_was_subtracted(as_intensity.blocks):
+        return odds, reasons
+
+    power, error = _symmetrising_power(as_intensity.blocks)
+    reasons.append(
+        f"the speckle is symmetric at the power {power:.2f} ± {error:.2f} "
+        "(intensity: 0.33 or less, amplitude: twice that)"
+    )
+    level_db = 10 * math.log10(np.median(values[values > 0]))
+    likelihoods = []
+    for root, looks in ((1, as_intensity.looks), (2, as_intensity.looks / 4 + 0.1)):
+        likelihood = _likelihood(
+            power / root, error / root, looks, as_intensity.correlation, level_db, root
+        )
+        agrees = given_looks is not None and abs(math.log(looks / given_looks)) < 0.35
+        likelihoods.append(likelihood * (4 if agrees else 1))
+    return odds * likelihoods[1] / likelihoods[0], reasons
+
+
+def _likelihood(
+    power: float, error: float, looks: float, correlation: float, level_db: float, root: int
+) -> float:
+    """How well the values fit being the `root`-th root of an intensity with these statistics.
+
+    The scene is either ideal Gamma speckle in any unit, or a real one. In real scenes, texture and
+    resampling lower the power, the more so the weaker the speckle; pixels are correlated; and
+    levels are those of σ⁰ or of digital numbers.
+    """
+    ideal_power = 1 / 3 - 0.065 / max(looks, 1)
+    ideal = _bell(power, ideal_power, math.hypot(error, 0.03))
+    real = _bell(power, ideal_power / (1 + looks / 6), math.hypot(error, 0.03 + 0.02 * looks))
+    level = root * level_db
+    real *= 0.25 + root * (15 * _bell(level, -13, 6) + 25 * _bell(level, 45, 15))
+
+    real_share = 0.5 if correlation >= 0.1 else 0.1
+    usual_looks = _USUAL_LOOKS_OVERSAMPLED if correlation >= 0.55 else _USUAL_LOOKS
+    prior = np.interp(looks, list(usual_looks), list(usual_looks.values()))
+    return float(((1 - real_share) * ideal + real_share * real) * prior / root)
+
+
+def _bell(x: float, centre: float, width: float) -> float:
+    """Student's density with 4 degrees of freedom: no single oddity settles the matter."""
+    return 0.375 / width * (1 + ((x - centre) / width) ** 2 / 4) ** -2.5
+
+
+def _symmetrising_power(blocks: np.ndarray) -> tuple[float, float]:
+    """The power of the values that has no skewness, with its standard error."""
+    cube_roots = np.cbrt(blocks)
+    at_one_third, at_two_thirds = _skewness(cube_roots), _skewness(cube_roots**2)
+    slope = max(3 * float(np.median(at_two_thirds - at_one_third)), 1e-6)
+    skew, error = _median_and_error(at_one_third)
+    return 1 / 3 - skew / slope, error / slope
+
+
+def _skewness(blocks: np.ndarray) -> np.ndarray:
+    """Hosking's L-skewness of each block, which a bright target sways far less than a moment."""
+    ordered = np.sort(blocks.reshape(len(blocks), -1))
+    ordered -= np.nanmean(ordered, axis=1, keepdims=True)
+    rank = (np.arange(ordered.shape[1]) + 0.5) / np.isfinite(ordered).sum(axis=1, keepdims=True)
+    spread = np.nansum(ordered * (2 * rank - 1), axis=1)
+    lean = np.nansum(ordered * (6 * rank * (rank - 1) + 1), axis=1)
+    return lean / np.where(spread > 0, spread, np.inf)
+
+
+def _median_and_error(values: np.ndarray) -> tuple[float, float]:
+    return float(np.median(values)), 1.25 * float(np.std(values)) / max(len(values) - 2, 1) ** 0.5
