@@ -4,8 +4,8 @@ With `y` the data, `x` the estimate and `w` the share of a pixel that is not a s
 
     out = (1 - w)·y + w·x · Sᵀ B (B S w·y / B S w·x)
 
-`S` spreads pixels over the nodes of a coarse grid in (level of `x`, row, column) with trilinear
-weights, and `B` blurs each level in space. As `B` is symmetric, Σ out = Σ y. As levels do not mix,
+`S` spreads pixels over the nodes of a coarse grid in (level of `x`, row, column), with weights that
+add up to 1, and `B` blurs each level in space. As `B` is symmetric, Σ out = Σ y. As levels do not mix,
 bright ground pays little to dark ground beside it. docs/mean.md has the figures and limits.
 
 The kernels take a block of pixels at a time, and sweep it whole once for each level that it
@@ -16,20 +16,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unspeckle.pipeline.scatterers import DARKEST, RADIUS, positive, speckle_share
-from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.compiled import inline, kernel
 
 _CELL = 8
-_BLUR_RADIUS = 2
-_BLUR_SIGMA = 0.9
 
 ALIGNMENT = _CELL
 """Arrays must start on a multiple of this in the scene, so that all tiles see the same grid."""
 
-REACH = (2 * _BLUR_RADIUS + 1) * _CELL + RADIUS
+REACH = 3 * _CELL + RADIUS
 """The smallest halo that makes an aligned tile exact: two blurs, one cell and the median."""
 
-_TAPS = np.exp(-0.5 * (np.arange(-_BLUR_RADIUS, _BLUR_RADIUS + 1) / _BLUR_SIGMA) ** 2)
-_TAPS = (_TAPS / _TAPS.sum()).astype(np.float32)
 # Nodes lie on the corners of cells. This is a pixel's weight on the node after it.
 _AFTER = ((np.arange(_CELL) + 0.5) / _CELL).astype(np.float32)
 _BEFORE = 1 - _AFTER
@@ -38,11 +34,11 @@ _BEFORE = 1 - _AFTER
 _OCTAVES_PER_LEVEL = 3
 _LEVELS_PER_BIT = np.float32(1 / (_OCTAVES_PER_LEVEL * 2**23))
 _DARKEST_BITS = DARKEST.view(np.int32)
-_LEVELS = 68  # Enough for all that `positive` returns.
+_LEVELS = 69  # Enough for all that `positive` returns.
 _LARGEST_RATIO = np.float32(1e38)
 
 _BLOCK = 256  # Columns swept at a time; a block is one cell high.
-_ZERO, _ONE = np.float32([0, 1])
+_ZERO, _QUARTER, _HALF, _ONE, _THREE_HALVES = np.float32([0, 0.25, 0.5, 1, 1.5])
 
 
 def keep_mean(data: NDArray, estimate: NDArray) -> NDArray[np.float32]:
@@ -97,7 +93,7 @@ def _spread(data: NDArray, estimate: NDArray, share: NDArray, grid: NDArray) -> 
                 for i in range(_BLOCK):
                     y_above = y_below = x_above = x_below = _ZERO
                     for k in range(_CELL):
-                        weight = _hat(block[2, k, i], level)
+                        weight = _on_level(block[2, k, i], level)
                         y, x = weight * block[0, k, i], weight * block[1, k, i]
                         y_above += _BEFORE[k] * y
                         y_below += _AFTER[k] * y
@@ -132,7 +128,7 @@ def _apply_gain(data: NDArray, estimate: NDArray, share: NDArray, grid: NDArray)
                     above, below = edges[0, i], edges[1, i]
                     for k in range(_CELL):
                         here = _BEFORE[k] * above + _AFTER[k] * below
-                        gain[k, i] += _hat(block[2, k, i], level) * here
+                        gain[k, i] += _on_level(block[2, k, i], level) * here
             for k in range(min(_CELL, height - top)):
                 y, out = data[top + k, left:], share[top + k, left:]
                 for i in range(min(_BLOCK, width - left)):
@@ -149,7 +145,7 @@ def _load(
         flat = block.reshape(-1)
         for i in range(flat.size):
             flat[i] = _ZERO
-    first, last = np.int32(_LEVELS), np.int32(-2)
+    first, last = np.int32(_LEVELS), np.int32(-3)
     for k in range(rows):
         ys, xs, ws = data[top + k, left:], estimate[top + k, left:], share[top + k, left:]
         weighted_y, weighted_x, levels = block[0, k], block[1, k], block[2, k]
@@ -161,17 +157,20 @@ def _load(
             weighted_x[i] = w * x
             levels[i] = level
             first = min(first, np.int32(level) if w > _ZERO else np.int32(_LEVELS))
-            last = max(last, np.int32(level) if w > _ZERO else np.int32(-2))
-    return int(first), int(last) + 1
+            last = max(last, np.int32(level) if w > _ZERO else np.int32(-3))
+    return int(first), int(last) + 2
 
 
-@kernel
-def _hat(position: np.float32, level: int) -> np.float32:
-    weight = _ONE - abs(position - np.float32(level))
-    return weight if weight > _ZERO else _ZERO
+@inline
+def _on_level(position: np.float32, level: int) -> np.float32:
+    """Weigh by a quadratic B-spline: with linear weights, the picture would vary with the unit."""
+    distance = abs(position - (np.float32(level) - _HALF))
+    outer, inner = _THREE_HALVES - distance, _HALF - distance
+    outer, inner = outer if outer > _ZERO else _ZERO, inner if inner > _ZERO else _ZERO
+    return _HALF * outer * outer - _THREE_HALVES * inner * inner
 
 
-@kernel
+@inline
 def _add_to_nodes(columns: NDArray, nodes: NDArray) -> None:
     carried = _ZERO
     cells = min(_BLOCK // _CELL, nodes.size - 1)
@@ -185,7 +184,7 @@ def _add_to_nodes(columns: NDArray, nodes: NDArray) -> None:
     nodes[cells] += carried
 
 
-@kernel
+@inline
 def _from_nodes(nodes: NDArray, columns: NDArray) -> None:
     for cell in range(min(_BLOCK // _CELL, nodes.size - 1)):
         before, after = nodes[cell], nodes[cell + 1]
@@ -208,30 +207,14 @@ def _sums_to_gain(y: NDArray, x: NDArray) -> None:
 
 @kernel
 def _blur(plane: NDArray) -> None:
-    """Blur in place. Mirroring half a node past the edge keeps the operator symmetric."""
+    """Blur in place by (1, 2, 1) / 4 each way. Repeating the edge nodes keeps this symmetric."""
     rows, columns = plane.shape
-    across = np.empty((rows + 2 * _BLUR_RADIUS, columns), np.float32)
-    line = np.empty(columns + 2 * _BLUR_RADIUS, np.float32)
-    for row in range(across.shape[0]):
-        source = plane[_mirror(row - _BLUR_RADIUS, rows)]
-        for i in range(columns):
-            line[i + _BLUR_RADIUS] = source[i]
-        for i in range(_BLUR_RADIUS):
-            line[_BLUR_RADIUS - 1 - i] = source[i]
-            line[_BLUR_RADIUS + columns + i] = source[columns - 1 - i]
-        for i in range(columns):
-            total = _ZERO
-            for k in range(_TAPS.size):
-                total += _TAPS[k] * line[i + k]
-            across[row, i] = total
+    above, line = np.empty(columns, np.float32), np.empty(columns + 2, np.float32)
     for row in range(rows):
+        here, below = plane[row], plane[min(row + 1, rows - 1)]
         for i in range(columns):
-            total = _ZERO
-            for k in range(_TAPS.size):
-                total += _TAPS[k] * across[row + k, i]
-            plane[row, i] = total
-
-
-@kernel
-def _mirror(index: int, size: int) -> int:
-    return -1 - index if index < 0 else min(index, 2 * size - 1 - index)
+            line[i + 1] = _HALF * here[i] + _QUARTER * ((above[i] if row else here[i]) + below[i])
+            above[i] = here[i]
+        line[0], line[-1] = line[1], line[-2]
+        for i in range(columns):
+            here[i] = _HALF * line[i + 1] + _QUARTER * (line[i] + line[i + 2])

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.compiled import inline, kernel
 
 RADIUS = 3
 """The background of a pixel is the median of the estimate within this many rows and columns."""
@@ -18,7 +18,7 @@ _BRIGHTEST = np.float32(2.0**125)
 _ZERO, _ONE, _TWO = np.float32([0, 1, 2])
 
 
-@kernel
+@inline
 def positive(x: np.float32) -> np.float32:
     """Hold any value, NaN too, within the range that the correction can divide by."""
     x = x if x > DARKEST else DARKEST
@@ -57,14 +57,14 @@ def speckle_share(data: NDArray, estimate: NDArray, share: NDArray) -> None:
                         share[row, column] = _share(data[row, column], recent, column, window)
 
 
-@kernel
+@inline
 def _copy_valid(y: NDArray, x: NDArray, out: NDArray) -> None:
     for i in range(y.size):
         value = positive(x[i])
         out[i] = value if y[i] == y[i] else _HOLE
 
 
-@kernel
+@inline
 def _screen(y: NDArray, recent: NDArray, lowest: NDArray, suspect: NDArray, share: NDArray) -> None:
     """Mark the few pixels that stand out even from their window's minimum, which is cheap."""
     for i in range(lowest.size):
@@ -80,7 +80,7 @@ def _screen(y: NDArray, recent: NDArray, lowest: NDArray, suspect: NDArray, shar
         share[i] = _ONE if y[i] == y[i] else _ZERO
 
 
-@kernel
+@inline
 def _share(y: np.float32, recent: NDArray, column: int, window: NDArray) -> np.float32:
     """One pixel's share, from the lower median of the valid pixels in its window."""
     limit = y / _ONSET

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, sparse
+from scipy import interpolate, ndimage, sparse
 
 from unspeckle.pipeline.correction import ALIGNMENT, REACH, keep_mean
 
@@ -25,14 +25,18 @@ def by_the_formula(data, estimate):
     place = np.stack([(exponent + 2 * mantissa + 73) / 3, (rows + 0.5) / 8, (columns + 0.5) / 8])
     shape = (70, *(-(-side // 8) + 1 for side in data.shape))
     S = 0
-    for corner in np.ndindex(2, 2, 2):
+    spline = interpolate.BSpline.basis_element([-2, -1, 0, 1])
+    for corner in np.ndindex(3, 2, 2):
         node = place.astype(int) + np.array(corner)[:, None]
-        weight = (1 - abs(place - node)).prod(axis=0)
+        offset = place - node
+        weight = spline(offset[0]) * (1 - abs(offset[1:])).prod(axis=0)
         where = np.ravel_multi_index(node, shape), np.arange(y.size)
         S = S + sparse.csr_array((weight, where), shape=(np.prod(shape), y.size))
 
     def B(grid):
-        return ndimage.gaussian_filter(grid.reshape(shape), 0.9, radius=2, axes=(1, 2)).ravel()
+        return ndimage.convolve(
+            grid.reshape(shape), np.outer([1, 2, 1], [1, 2, 1])[None] / 16
+        ).ravel()
 
     above, below = B(S @ (w * y)), B(S @ (w * x))
     ratio = np.divide(above, below, out=np.zeros_like(above), where=below > 0)
@@ -73,7 +77,7 @@ def test_keeps_the_sum_whatever_the_estimate(height, width, decade, seed):
 
 
 def test_keeps_each_mean_across_26_decades():
-    truth = np.repeat(10.0 ** np.arange(-12, 15, 2), 24) * np.ones((96, 1))
+    truth = np.repeat(10.0 ** np.linspace(-12, 14, 9), 24) * np.ones((96, 1))
     data = truth * np.random.default_rng(0).exponential(size=truth.shape)
     out = keep_mean(data, 0.7 * truth)
     stripes = (96, -1, 24)
