@@ -6,20 +6,19 @@ coordinates have the last word: x and y on an upright grid, and on any other `pi
 `pixel_column`, which count pixels in the frame that the attributes speak of.
 """
 
-import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
-from rasterio.errors import CRSError
 from rasterio.rpc import RPC
 from rasterio.transform import Affine
 
-from unspeckle.pipeline.errors import InputError, warn
+from unspeckle.pipeline import grid_mapping
+from unspeckle.pipeline.errors import warn
 from unspeckle.pipeline.grid import is_image, spatial_dims
 
 Scene = TypeVar("Scene", xr.DataArray, xr.Dataset)
@@ -88,10 +87,10 @@ def place_of(data: xr.DataArray | xr.Dataset) -> Place:
     mapping = {} if name is None else data[name].attrs
     attrs = {**data.attrs, **image.attrs}
     stated = Place(
-        _read_crs(mapping, attrs),
-        _read_transform(mapping, attrs),
-        _read_gcps(mapping),
-        RPC(**_parsed(mapping["rpcs"])) if "rpcs" in mapping else None,
+        grid_mapping.read_crs(mapping, attrs),
+        grid_mapping.read_transform(mapping, attrs),
+        grid_mapping.read_gcps(mapping),
+        grid_mapping.read_rpcs(mapping),
     )
     dims = spatial_dims(image)
     if _has_map_coords(image, dims, stated):
@@ -111,8 +110,8 @@ def with_place(data: Scene, place: Place) -> Scene:
     image = max(images, key=_plane_size)
     dims = spatial_dims(image)
     name = _grid_mapping_name(data, image)
-    mapping = _grid_mapping_attrs(place)
-    if name is not None and _read_crs(data[name].attrs, {}) == place.crs:
+    mapping = grid_mapping.write(place.crs, place.transform, place.gcps, place.rpcs)
+    if name is not None and grid_mapping.read_crs(data[name].attrs, {}) == place.crs:
         stale = ("GeoTransform", "gcps", "rpcs")
         mapping = {k: v for k, v in data[name].attrs.items() if k not in stale} | mapping
 
@@ -155,49 +154,6 @@ def _grid_mapping_name(data: xr.DataArray | xr.Dataset, image: xr.DataArray) -> 
     # CF also allows the form "crs: x y".
     names = (stated.partition(":")[0], _GRID_MAPPING, "crs")
     return next((name for name in names if name in present), None)
-
-
-def _parsed(value: Any) -> Any:
-    return json.loads(value) if isinstance(value, str) else value
-
-
-def _read_crs(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> CRS | None:
-    stated = mapping.get("spatial_ref") or mapping.get("crs_wkt")
-    if not stated and "grid_mapping_name" in mapping:
-        import pyproj
-
-        try:
-            stated = pyproj.CRS.from_cf(dict(mapping)).to_wkt()
-        except (pyproj.exceptions.CRSError, KeyError) as error:
-            raise InputError(f"The grid mapping is incomplete ({error}). Mend it.") from error
-    # GDAL's zarr driver writes `_CRS`; openEO and stackstac write `crs`.
-    stated = stated or attrs.get("_CRS", {}).get("wkt") or attrs.get("crs")
-    try:
-        return CRS.from_user_input(stated) if stated else None
-    except CRSError:
-        warn(f"The CRS {str(stated)[:60]!r} is not understood, so the scene has none.")
-        return None
-
-
-def _read_transform(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> Affine | None:
-    try:
-        if "GeoTransform" in mapping:
-            terms = mapping["GeoTransform"]
-            terms = terms.split() if isinstance(terms, str) else terms
-            return Affine.from_gdal(*map(float, terms))
-        return Affine(*map(float, attrs["transform"][:6]))
-    except (KeyError, TypeError, ValueError):
-        return None
-
-
-def _read_gcps(mapping: Mapping[str, Any]) -> tuple[GroundControlPoint, ...]:
-    return tuple(
-        GroundControlPoint(
-            **{key: point["properties"].get(key) for key in ("row", "col", "id", "info")},
-            **dict(zip("xyz", point["geometry"]["coordinates"], strict=False)),
-        )
-        for point in _parsed(mapping.get("gcps", {"features": ()}))["features"]
-    )
 
 
 def _has_map_coords(image: xr.DataArray, dims: tuple[Hashable, Hashable], stated: Place) -> bool:
@@ -268,30 +224,6 @@ def _steps_of_rotated(image: xr.DataArray, transform: Affine) -> tuple[Steps, St
     a, b, c, d, e, f = (~transform)[:6]
     rows, columns = (d * x + e * y + f - 0.5)[:, 0], (a * x + b * y + c - 0.5)[0]
     return _even_steps(rows.round(4)) or Steps(), _even_steps(columns.round(4)) or Steps()
-
-
-def _grid_mapping_attrs(place: Place) -> dict[str, str]:
-    attrs = {}
-    if place.crs is not None:
-        attrs["crs_wkt"] = attrs["spatial_ref"] = place.crs.to_wkt()
-    if place.transform is not None:
-        attrs["GeoTransform"] = " ".join(repr(float(term)) for term in place.transform.to_gdal())
-    if place.gcps:
-        points = [
-            {
-                "type": "Feature",
-                "properties": {"id": p.id, "info": p.info, "row": p.row, "col": p.col},
-                "geometry": {
-                    "type": "Point",
-                    "coordinates": [p.x, p.y] if p.z is None else [p.x, p.y, p.z],
-                },
-            }
-            for p in place.gcps
-        ]
-        attrs["gcps"] = json.dumps({"type": "FeatureCollection", "features": points}, default=float)
-    if place.rpcs is not None:
-        attrs["rpcs"] = json.dumps(place.rpcs.to_dict(), default=float)
-    return attrs
 
 
 def _coords(place: Place, image: xr.DataArray, dims: tuple[Hashable, Hashable]) -> dict:

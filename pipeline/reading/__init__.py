@@ -1,0 +1,10 @@
+"""Open a product as a lazy scene.
+
+A reader says what a container stores (`product.Product`). What is the same for all of them, such
+as unpacking, finding fill, cropping and chunking, is done once, in `scene`.
+"""
+
+from unspeckle.pipeline.reading.decoding import decode
+from unspeckle.pipeline.reading.scene import open_scene
+
+__all__ = ["decode", "open_scene"]
