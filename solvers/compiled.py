@@ -14,13 +14,20 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.cpython.hashing  # Defines symbols that cached code may refer to.
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-add, but no flag that assumes away NaN or infinity, or that reorders sums.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "nsz"},
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -32,9 +39,8 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper that only kernels call. It is merged into them, so their loops vectorise."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    """Compile a helper of kernels. It is merged into them, so that their loops can vectorise."""
+    return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
 
 
 class _Cache(FunctionCache):
@@ -49,7 +55,10 @@ class _Cache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):
             self._select(sig, target_context.codegen())
-            return super().load_overload(sig, target_context)
+            # Numba would first load its whole compiler and SciPy's linear algebra, which takes
+            # longer than a small scene. Finished code needs only the runtime's symbols.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -45,7 +45,9 @@ def parameter(
 def checked(owner: str, field: dataclasses.Field, annotation: Any, value: Any) -> Any:
     """Return `value` as the type of its field, or say which values the field allows."""
     bounds, odd = field.metadata.get("bounds", {}), field.metadata.get("odd", False)
-    limits = " and ".join(f"{name.replace('_', ' ')} {limit:g}" for name, limit in bounds.items())
+    limits = " and ".join(
+        f"{name.replace('_', ' ')} {limit:.10g}" for name, limit in bounds.items()
+    )
     demands = ", ".join(filter(None, ["odd" if odd else "", limits]))
     if field.default is None:
         annotation = annotation | None

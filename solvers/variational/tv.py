@@ -35,8 +35,8 @@ class TotalVariation(Method):
 
     @property
     def halo(self) -> int:
-        """The start looks up to 4 pixels away, and each iteration one more, ever more faintly."""
-        return min(self.iterations + 4, 128)
+        """The start looks up to 5 pixels away, and each iteration one more, ever more faintly."""
+        return min(self.iterations + 5, 128)
 
     def defaults(self, speckle: Speckle) -> dict[str, Any]:
         """Weigh TV more where neighbours are correlated, since they then average out less.
@@ -54,6 +54,6 @@ class TotalVariation(Method):
         from unspeckle.solvers.variational.wavefront import minimise
 
         weight = float(np.clip(self.lam / looks, 1e-9, 1e9))
-        first_step = min(0.17 * weight**-0.65, 10)
-        decay = np.minimum(1 + np.arange(self.iterations) / 5, 20)
+        first_step = min(0.15 * weight**-0.65, 10)
+        decay = np.minimum(1 + np.arange(self.iterations) / 7, 10)
         return minimise(intensity, weight, (first_step / decay).astype(np.float32))

@@ -12,21 +12,18 @@ and a difference that is NaN counts as 0. So the edge of a hole is the same as t
 
 import numpy as np
 from numpy import float32 as f32
-from numpy.typing import NDArray
 
 from unspeckle.solvers.compiled import inline, kernel
-from unspeckle.solvers.elementary import TINY, clip, exp, log
+from unspeckle.solvers.elementary import clip, exp, log
 from unspeckle.solvers.protocol import Image
-
-# How far the starting value of a pixel can look, when there are only zeros next to it.
-START_REACH = 4
+from unspeckle.solvers.variational.local_mean import Rows, local_mean, scratch_for
 
 Z, BAR, W, PX, PY = range(5)
 # Floats in a cache line. The margin is one line wide, so that every row starts on a line.
 LINE = 16
 
 
-def minimise(y: Image, weight: float, tau: NDArray[f32]) -> Image:
+def minimise(y: Image, weight: float, tau: Rows) -> Image:
     """Iterate on ``Σ (z + y·exp(−z)) + weight·TV(z)``, and return ``exp(z)``.
 
     Iteration k has the primal step `tau[k]`, and the largest dual step that this allows.
@@ -38,18 +35,21 @@ def minimise(y: Image, weight: float, tau: NDArray[f32]) -> Image:
     ring = memory[-memory.ctypes.data // 4 % LINE :][: np.prod(shape)].reshape(shape)
     ring[:, : W + 1] = np.nan
     x = np.empty_like(y)
-    _sweep(y, f32(weight), tau, ring, np.zeros((2, width + 2), f32), x)
+    means = np.full((3, width + 2), np.nan, f32)
+    _sweep(y, f32(weight), tau, ring, means, scratch_for(width), x)
     return x
 
 
 @kernel
 def _sweep(
-    y: Image, weight: f32, tau: NDArray[f32], ring: NDArray[f32], columns: Image, x: Image
+    y: Image, weight: f32, tau: Rows, ring: Rows, means: Rows, scratch: Rows, x: Image
 ) -> None:
     height, iterations, outside = len(y), len(tau), len(ring) - 1
-    for front in range(height + iterations):
+    for front in range(-1, height + iterations):
         if front < height:
-            _start(y, front, columns, ring[front % outside])
+            local_mean(y, front + 1, scratch, means[(front + 1) % 3, 1:])
+        if 0 <= front < height:
+            _start(y[front], means, front % 3, ring[front % outside])
         for k in range(max(front - height, 0), min(front, iterations)):
             i = front - 1 - k
             above = (i - 1) % outside if i > 0 else outside
@@ -62,7 +62,7 @@ def _sweep(
 
 
 @inline
-def _dual_step(ring: NDArray[f32], row: int, below: int, sigma: f32, weight: f32) -> None:
+def _dual_step(ring: Rows, row: int, below: int, sigma: f32, weight: f32) -> None:
     """Move p up the gradient of `bar`, and back into the disc of radius `weight`."""
     for n in range(ring.shape[2] - 2 * LINE):
         j = n + LINE
@@ -77,7 +77,7 @@ def _dual_step(ring: NDArray[f32], row: int, below: int, sigma: f32, weight: f32
 
 
 @inline
-def _primal_step(ring: NDArray[f32], row: int, above: int, inverse_tau: f32) -> None:
+def _primal_step(ring: Rows, row: int, above: int, inverse_tau: f32) -> None:
     """Take one Newton step on the data term's prox, short enough for a series to update w."""
     for n in range(ring.shape[2] - 2 * LINE):
         j = n + LINE
@@ -94,49 +94,27 @@ def _primal_step(ring: NDArray[f32], row: int, above: int, inverse_tau: f32) -> 
 
 
 @inline
-def _start(y: Image, i: int, columns: Image, row: Image) -> None:
-    """Start row `i` at the mean of the valid pixels in each 3×3 window."""
-    height, width = y.shape
-    for j in range(width):
-        columns[0, j + 1] = columns[1, j + 1] = 0
-    for k in range(max(i - 1, 0), min(i + 2, height)):
-        for j in range(width):
-            valid = y[k, j] == y[k, j]
-            # Both in sixteenths, so that the largest floats do not overflow.
-            columns[0, j + 1] += y[k, j] * f32(1 / 16) if valid else f32(0)
-            columns[1, j + 1] += f32(1 / 16) if valid else f32(0)
-    dark = False
-    for j in range(width):
-        total = columns[0, j] + columns[0, j + 1] + columns[0, j + 2]
-        mean = total / (columns[1, j] + columns[1, j + 1] + columns[1, j + 2])
-        row[Z, j + LINE] = mean if y[i, j] == y[i, j] else y[i, j]
-        dark |= mean < TINY
-    if dark:
-        for j in range(width):
-            if row[Z, j + LINE] < TINY:
-                row[Z, j + LINE] = _wider_mean(y, i, j)
-    for j in range(width):
-        mean = row[Z, j + LINE]
-        w = y[i, j] / mean
-        row[Z, j + LINE] = row[BAR, j + LINE] = log(mean)
+def _start(y: Rows, means: Rows, middle: int, row: Rows) -> None:
+    """Start a row at its local mean, but at most twice that of any neighbour.
+
+    The plain mean smears a shore or a point target over the dark pixels next to it. They could
+    not come down in time, for the data term pulls a pixel up fast but down only slowly.
+    """
+    for j in range(len(y)):
+        x = means[middle, j + 1]
+        for k in range(3):
+            for n in range(3):
+                limit = f32(2) * means[k, j + n]
+                x = limit if limit < x else x
+        w = y[j] / x
+        row[Z, j + LINE] = row[BAR, j + LINE] = log(x)
         row[W, j + LINE] = f32(0) if w < f32(1e-20) else w  # Denormal numbers are slow.
+    for j in range(len(y)):
         row[PX, j + LINE] = row[PY, j + LINE] = 0
 
 
 @inline
-def _wider_mean(y: Image, i: int, j: int) -> f32:
-    """Start a pixel among zeros from farther away. If all is zero there too, leave it out."""
-    total, count = 0.0, 0
-    for k in range(max(i - START_REACH, 0), min(i + START_REACH + 1, y.shape[0])):
-        for n in range(max(j - START_REACH, 0), min(j + START_REACH + 1, y.shape[1])):
-            if y[k, n] == y[k, n]:
-                total += y[k, n]
-                count += 1
-    return f32(total / count if total / count >= TINY else np.nan)
-
-
-@inline
-def _finish(z: NDArray[f32], y: NDArray[f32], x: NDArray[f32]) -> None:
+def _finish(z: Rows, y: Rows, x: Rows) -> None:
     """Leave the log domain. A pixel that took no part keeps its value, NaN or zero."""
     for j in range(len(x)):
         estimate, given = exp(z[j + LINE]), y[j]

@@ -1,0 +1,40 @@
+"""The default solver's picture, as users get it: through `despeckle`, with the correction."""
+
+import pytest
+from datasets import picture_score, pictures, stack, stack_score, through_pipeline
+
+
+@pytest.mark.parametrize(("looks", "least"), [(1, 20.4), (4, 23.75)])
+def test_pictures(shared_data, looks, least):
+    estimator = through_pipeline("tv", looks=looks, correlation=0)
+    assert picture_score(estimator, pictures(shared_data), looks) >= least
+
+
+@pytest.mark.parametrize("speckle", [{}, {"looks": 1}, {"looks": 1, "correlation": 0}], ids=str)
+@pytest.mark.parametrize(("site", "most"), [("lely", 3.55), ("limagne", 2.90)])
+def test_real_stacks(shared_data, site, most, speckle):
+    assert stack_score(through_pipeline("tv", **speckle), stack(site, shared_data)) <= most
+
+
+@pytest.mark.parametrize(
+    ("looks", "correlation", "gain"), [(4, 0.35, 0.5), (4, 0.6, 1.5), (1, 0.6, 1.5)]
+)
+def test_knowing_the_correlation_pays(shared_data, looks, correlation, gain):
+    told, white = (
+        picture_score(
+            through_pipeline("tv", looks=looks, correlation=assumed),
+            pictures(shared_data),
+            looks,
+            correlation,
+        )
+        for assumed in (correlation, 0)
+    )
+    assert told - white >= gain
+
+
+def test_the_scores_of_the_noisy_data_are_the_known_ones(shared_data):
+    def untouched(intensity):
+        return intensity
+
+    assert picture_score(untouched, pictures(shared_data), 1) == pytest.approx(5.17, abs=0.01)
+    assert stack_score(untouched, stack("lely", shared_data)) == pytest.approx(6.12, abs=0.01)
