@@ -28,7 +28,7 @@ def read_crs(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> CRS | None
         except (pyproj.exceptions.CRSError, KeyError) as error:
             raise InputError(f"The grid mapping is incomplete ({error}). Mend it.") from error
     # GDAL's zarr driver writes `_CRS`; openEO and stackstac write `crs`.
-    stated = stated or attrs.get("_CRS", {}).get("wkt") or attrs.get("crs")
+    stated = stated or _parsed(attrs.get("_CRS", {})).get("wkt") or attrs.get("crs")
     try:
         return CRS.from_user_input(stated) if stated else None
     except CRSError:

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import rasterio
@@ -15,6 +14,7 @@ from rasterio.io import DatasetReader
 
 from unspeckle.pipeline.errors import InputError
 from unspeckle.pipeline.place import Place, with_place
+from unspeckle.pipeline.reading import gdal_checks
 from unspeckle.pipeline.reading.decoding import Packing, without_packing
 from unspeckle.pipeline.reading.locations import Location
 from unspeckle.pipeline.reading.product import (
@@ -24,12 +24,9 @@ from unspeckle.pipeline.reading.product import (
     Window,
     check_block,
     check_metadata,
-    check_size,
-    damaged,
 )
 from unspeckle.pipeline.reading.strips import LARGE_STRIP_BYTES, open_strips
 
-_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _RAW_DRIVERS = {"ENVI", "EHdr", "ISCE", "ROI_PAC", "PAux", "GenBin"}
 _TAKEN_NAMES = ("x", "y", "spatial_ref", "crs", "pixel_row", "pixel_column", "zarr.json")
 # Tags that speak of the file they stood in, and would be false or harmful in another.
@@ -57,11 +54,13 @@ class _GdalBand:
     location: Location
     driver: str
     shape: tuple[int, int]
+    least_size: int
     index: int
     direct: bool = False
     is_mask: bool = False
 
     def __getitem__(self, window: Window) -> np.ndarray:
+        gdal_checks.check_length(self.location, self.least_size)
         area = tuple((part.start, part.stop) for part in window)
         # A folder of thousands of scenes would be listed for every chunk.
         listing = {"GDAL_DISABLE_READDIR_ON_OPEN": True} if self.driver == "GTiff" else {}
@@ -81,9 +80,9 @@ def read(location: Location) -> Product:
         try:
             file = rasterio.open(location.path, sharing=False)
         except RasterioError as error:
-            raise _unreadable(location, error) from error
+            raise gdal_checks.unreadable(location, error) from error
         with file:
-            _check_contents(location, file)
+            gdal_checks.check_contents(location, file)
             return _describe(location, file)
 
 
@@ -101,6 +100,9 @@ def _describe(location: Location, file: DatasetReader) -> Product:
     # Rasterio builds each of these anew, for all bands, whenever it is asked.
     units, flags, blocks = file.units, file.mask_flag_enums, file.block_shapes
     nodatas, scales, offsets, dtypes = file.nodatavals, file.scales, file.offsets, file.dtypes
+
+    least_size = gdal_checks.bytes_needed(file)
+    gdal_checks.check_length(location, least_size)
 
     variables = {}
     bands: dict[Hashable, Band] = {}
@@ -120,7 +122,7 @@ def _describe(location: Location, file: DatasetReader) -> Product:
             packing = replace(packing, nodata=Packing.from_attrs({"nodata": nodatas[i]}).nodata)
         if (scales[i], offsets[i]) != (1, 0):
             packing = replace(packing, scale=scales[i], offset=offsets[i])
-        plain = _GdalBand(location, file.driver, file.shape, index)
+        plain = _GdalBand(location, file.driver, file.shape, least_size, index)
         mask = None
         if alphas:
             mask = replace(plain, index=alphas[0])
@@ -143,7 +145,8 @@ def _access(
         return band, (1, 1)
     if file.driver == "GTiff" and is_striped:
         structure = file.tags(ns="IMAGE_STRUCTURE") | file.tags(band.index, ns="IMAGE_STRUCTURE")
-        if not {"COMPRESSION", "NBITS"} & set(structure):
+        # Direct reads take only the window's bytes, but don't notice if some are not there.
+        if not {"COMPRESSION", "NBITS"} & set(structure) and gdal_checks.lies_in_order(file):
             return replace(band, direct=True), (1, 1)
         # GDAL presents one long 8-bit strip as rows, but decodes from the top to reach each.
         rows = file.height if block[0] == 1 and dtype.itemsize == 1 else block[0]
@@ -183,69 +186,3 @@ def _names(descriptions: dict[int, str | None]) -> dict[int, str]:
         taken.add(name.casefold())
         names[index] = name
     return names
-
-
-def _check_contents(location: Location, file: DatasetReader) -> None:
-    if file.count == 0:
-        names = [re.split("[:/]", name)[-1] for name in file.subdatasets]
-        parts = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if names[8:] else "")
-        raise InputError(
-            f"{location} ({file.driver}) has no image of its own"
-            + (f", only the parts {parts}" if parts else "")
-            + ". Save the image as GeoTIFF or zarr."
-        )
-    check_size(location, file.height, file.width, file.count)
-    if _is_colour_picture(file):
-        raise InputError(
-            f"{location} is a colour (RGB or palette) picture, not radar backscatter. Pass the "
-            "product that it was made from; if its bands are backscatter, give them names."
-        )
-    if (needed := _bytes_needed(file)) and needed > location.size():
-        raise damaged(location, f"it has {location.size():,} bytes of at least {needed:,}")
-
-
-def _is_colour_picture(file: DatasetReader) -> bool:
-    if file.dtypes[0] != "uint8" or any(file.descriptions):
-        return False
-    if file.colorinterp[0] == ColorInterp.palette:
-        return any(len(set(colour[:3])) > 1 for colour in file.colormap(1).values())
-    return file.colorinterp[:3] == (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
-
-
-def _bytes_needed(file: DatasetReader) -> int:
-    """Give the least size of the whole file, where its header tells that at once."""
-    if file.driver == "GTiff":
-        rows, columns = file.block_shapes[-1]
-        last = f"{(file.width - 1) // columns}_{(file.height - 1) // rows}"
-        return max(
-            sum(
-                int(file.get_tag_item(f"BLOCK_{item}_{block}", "TIFF", file.count) or 0)
-                for item in ("OFFSET", "SIZE")
-            )
-            for block in ("0_0", last)
-        )
-    header = file.tags(ns="ENVI")
-    if file.driver == "ENVI" and header.get("file_compression", "0") == "0":
-        # GDAL reads what such a file lacks as zeros, without a word.
-        pixels = file.height * file.width * file.count
-        return int(header.get("header_offset", 0)) + pixels * np.dtype(file.dtypes[0]).itemsize
-    return 0
-
-
-def _unreadable(location: Location, error: RasterioError) -> InputError:
-    if location.is_folder():
-        return InputError(
-            f"{location} is a folder, but no zarr store (it has no .zgroup or zarr.json) and no "
-            "product that GDAL reads. Name the image file in it."
-        )
-    with location.open() as file:
-        magic = file.read(4)
-    if not magic:
-        return damaged(location, "it is empty")
-    if magic in _TIFF_MAGIC or "not recognized as" not in str(error):
-        return damaged(location, error)
-    is_raw = Path(location.path).suffix.lower() in (".img", ".bin", ".dat", ".raw", ".bsq")
-    return InputError(
-        f"{location} is not a raster that GDAL reads. "
-        + ("If it is raw pixels, put its .hdr beside it." if is_raw else "Pass a GeoTIFF or zarr.")
-    )

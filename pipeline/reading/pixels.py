@@ -85,7 +85,10 @@ class Pixels:
 
 
 class _WindowedArray(da.Array):
-    """A dask array whose slices read only themselves. Dask would read whole chunks, then cut."""
+    """A dask array whose slices read only themselves.
+
+    Dask narrows a read only where one slice alone needs the chunk.
+    """
 
     _pixels: Pixels
     _name_as_read: str
@@ -115,8 +118,14 @@ def lazy_array(pixels: Pixels, token: str) -> da.Array:
 
 def _as_dask(pixels: Pixels, chunks: tuple, token: str) -> _WindowedArray:
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
+    # Into its own getter dask would fuse later indexing, of any kind.
     plain = da.from_array(
-        pixels, chunks, name=f"read-{token}", asarray=False, meta=meta, inline_array=True
+        pixels,
+        chunks,
+        name=f"read-{token}",
+        getitem=Pixels.__getitem__,
+        meta=meta,
+        inline_array=True,
     )
     array = _WindowedArray(plain.dask, plain.name, plain.chunks, meta=meta)
     array._pixels, array._name_as_read = pixels, plain.name

@@ -35,12 +35,12 @@ def read(location: Location) -> Product:
             node = zarr.open(location.path, mode="r")
             arrays = dict(node.arrays()) if isinstance(node, zarr.Group) else {"band_1": node}
             groups = sorted(node.group_keys()) if isinstance(node, zarr.Group) else []
-        if isinstance(node, zarr.Group) and all(map(_dimension_names, arrays.values())):
+        if isinstance(node, zarr.Group) and all(map(_has_names, arrays.values())):
             raw = xr.open_zarr(location.path, chunks=None, decode_cf=False, consolidated=False)
         else:
-            attrs = dict(node.attrs) if isinstance(node, zarr.Group) else {}
             raw = xr.Dataset(
-                {name: _bare(a) for name, a in arrays.items() if a.ndim > 1}, attrs=attrs
+                {name: _bare(a) for name, a in arrays.items() if a.ndim != 1 or _has_names(a)},
+                attrs=dict(node.attrs) if isinstance(node, zarr.Group) else {},
             )
         packings = {name: Packing.from_attrs(raw[name].attrs) for name in raw.data_vars}
         layout = _decode_all_but_images(raw)
@@ -63,20 +63,29 @@ def read(location: Location) -> Product:
 
 
 def _dimension_names(array: Any) -> tuple[str, ...] | None:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    if array.ndim == 0:
-        return ("",) if names is not None or array.metadata.zarr_format == 3 else None
-    return tuple(names) if names and all(names) else None
+    if array.metadata.zarr_format == 3:
+        return array.metadata.dimension_names if array.ndim else ()
+    return array.attrs.get("_ARRAY_DIMENSIONS")
+
+
+def _has_names(array: Any) -> bool:
+    names = _dimension_names(array)
+    return names is not None and all(names)
 
 
 def _bare(array: Any) -> xr.Variable:
-    """Stand in for an array that xarray cannot open, for want of a group or of dimension names."""
-    dims = _dimension_names(array) or (*(f"dim_{i}" for i in range(array.ndim - 2)), "y", "x")
+    """Stand in for an array where xarray cannot open it, for want of a group or of names."""
+    unnamed = (*(f"dim_{i}" for i in range(array.ndim - 2)), "y", "x") if array.ndim else ()
     attrs = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
     # Zero is zarr's default, and so declares nothing.
     if array.metadata.zarr_format == 2 and array.fill_value:
         attrs["_FillValue"] = array.fill_value
-    return xr.Variable(dims, np.broadcast_to(np.zeros((), array.dtype), array.shape), attrs)
+    variable = xr.Variable(
+        _dimension_names(array) if _has_names(array) else unnamed,
+        np.broadcast_to(np.zeros((), array.dtype), array.shape),
+        attrs,
+    )
+    return variable if is_image(xr.DataArray(variable)) else variable.copy(data=array[...])
 
 
 def _decode_all_but_images(raw: xr.Dataset) -> xr.Dataset:
