@@ -1,11 +1,16 @@
 """What a band holds, told from its name, attributes and data type. No pixel is read."""
 
 import re
+from itertools import pairwise
+from pathlib import PurePath
 from typing import Literal
 
 from xarray import DataArray
 
 from unspeckle.pipeline.grid import is_image
+
+SCALE_ATTRIBUTE = "backscatter_scale"
+"""The attribute by which a reader, or a user, states that a band is backscatter, and its scale."""
 
 Role = Literal[
     "backscatter",
@@ -34,11 +39,11 @@ _FIRM_WORDS = _table(
 )
 # These may merely describe backscatter, so they hold only alone: `gamma0_dem` is no elevation.
 _LOOSE_WORDS = _table(
-    mask="layover shadow quality valid validity classification landcover",
+    mask="layover shadow ls quality valid validity classification landcover",
     angle="incidence incident inc theta slope aspect heading",
     date="date dates doy epoch time timestamp",
     elevation="elevation dem dsm dtm height altitude hgt",
-    other="latitude longitude lat lon area alpha entropy anisotropy displacement ndvi rvi noise",
+    other="latitude longitude lat lon area alpha entropy anisotropy displacement ndvi rvi",
 )
 _UNITS = _table(
     angle="deg degree degrees ° rad radian radians",
@@ -55,10 +60,15 @@ _BACKSCATTER_WORD = re.compile(
 # `angle_corrected` and `no_mask` tell how a band was made, not what it is.
 _DONE = {"corrected", "correction", "corr", "normalized", "normalised", "norm", "applied"}
 _DONE |= {"removed", "flattened", "adjusted", "compensated", "free"}
-_QUALIFIERS = {"no", "with", "without", "after", "before", "by", "for", "multi"}
+_QUALIFIERS = {"no", "with", "without", "after", "before", "by", "at", "multi"}
+# `date_2` and `area_1` number the images of a series.
+_COUNTED = {"date", "time", "timestamp", "epoch", "doy", "area", "phase", "looks"}
 _MATRIX_TERM = re.compile(r"[ct]([1-4])(?!\1)[1-4]|([hvrl][hv])(?!\2)[hvrl][hv]")
 _PARTS = {"real", "imag", "imaginary", "re", "im"}
-_UNNAMED = re.compile(r"((band|b|layer|var|variable)?[ _]?\d*|band_data|data|__.*__)", re.I)
+# PALSAR mosaics, OPERA and HyP3 keep each layer in a file, and name it there alone.
+_LAYER_FILE = re.compile(
+    r"(?:[NS]\d\d[EW]\d{3}_[\d-]+|OPERA_L2_RTC-S1.*_v[\d.]+|S1._.*_RTC\d\d_._[a-z]{6}_\w{4})_(\w+)\."
+)
 
 
 def words(text: object) -> list[str]:
@@ -82,6 +92,8 @@ def role(variable: DataArray) -> Role:
         return "date"
     if not is_image(variable):
         return "other"
+    if SCALE_ATTRIBUTE in variable.attrs:
+        return "backscatter"
 
     name = "" if variable.name is None else str(variable.name)
     labels = [name] + [
@@ -89,8 +101,8 @@ def role(variable: DataArray) -> Role:
         for key in ("standard_name", "long_name")
         if isinstance(label := variable.attrs.get(key), str)
     ]
-    for label in labels:
-        found = None if _UNNAMED.fullmatch(label) else _role_in(words(label), kind == "c")
+    for label in (*labels, _product_layer(variable)):
+        found = _role_in(words(label), kind == "c")
         if found not in (None, "backscatter"):
             return found
         if found:
@@ -101,6 +113,12 @@ def role(variable: DataArray) -> Role:
 def is_backscatter(variable: DataArray) -> bool:
     """Whether the band has speckle to remove; any other is left as it is."""
     return role(variable) == "backscatter"
+
+
+def _product_layer(variable: DataArray) -> str:
+    """The layer that a product's file name gives. Users' own file names are too free to trust."""
+    match = _LAYER_FILE.match(PurePath(str(variable.encoding.get("source", ""))).name)
+    return match[1] if match else ""
 
 
 def _role_in(label: list[str], is_complex: bool) -> Role | None:
@@ -117,14 +135,17 @@ def _role_in(label: list[str], is_complex: bool) -> Role | None:
     if label and (label[0] in ("i", "q") or label[-1] in {"i", "q", "real", "imag"}):
         return "component"
 
+    names_backscatter = any(_BACKSCATTER_WORD.fullmatch(word) for word in label)
+    if names_backscatter and (_DONE | _QUALIFIERS) & set(label):
+        return "backscatter"
     nouns = [
         word
-        for before, word, after in zip(["", *label], label, [*label[1:], ""], strict=False)
-        if before not in _QUALIFIERS and after not in _DONE
+        for word, after in pairwise([*label, ""])
+        if after not in _DONE and not (word in _COUNTED and after.isdigit())
     ]
     if found := _last_of(nouns, _FIRM_WORDS):
         return found
-    if any(_BACKSCATTER_WORD.fullmatch(word) for word in label):
+    if names_backscatter and label[0] != "elevation":  # SNAP writes `elevation_VV`.
         return "backscatter"
     return _last_of(nouns, _LOOSE_WORDS)
 

@@ -7,10 +7,10 @@ from typing import Any, Literal
 import numpy as np
 from xarray import DataArray
 
+from unspeckle.pipeline.bands import SCALE_ATTRIBUTE
 from unspeckle.pipeline.errors import warn
 from unspeckle.pipeline.radiometry import Scale, to_intensity
 from unspeckle.pipeline.survey.blocks import without_fill
-from unspeckle.pipeline.survey.labels import SCALE_ATTRIBUTE
 from unspeckle.pipeline.survey.sample import read_sample
 from unspeckle.pipeline.survey.scale import ScaleFinder, subject
 from unspeckle.pipeline.survey.speckle import (
@@ -58,13 +58,9 @@ def survey(
     if looks != "auto" and scale != "auto" and correlation != "auto":
         return Survey(scale, looks, correlation, tuple(evidence))
 
-    stored = read_sample(variable)
-    sample = without_fill(stored)
-    is_solid = bool(np.isnan(sample).all())
+    sample = _sample(variable)
     finder = ScaleFinder(variable, sample, None if looks == "auto" else looks)
     if scale == "auto":
-        if is_solid:
-            finder = ScaleFinder(variable, without_fill(stored.reshape(1, 1, -1)))
         scale, evidence = finder.find(scene_attrs)
     elif not is_complex:
         finder.check(scale)
@@ -81,7 +77,7 @@ def survey(
     else:
         evidence.append("no flat blocks of speckle to measure on")
     if looks == "auto":
-        looks = _looks(subject(variable), found, to_intensity(stored, scale))
+        looks = _looks(subject(variable), found, to_intensity(sample, scale))
     if correlation == "auto":
         correlation = 0.0 if found is None else found.correlation
     return Survey(scale, looks, correlation, tuple(evidence))
@@ -90,7 +86,14 @@ def survey(
 def check_stated_scale(variable: DataArray, scale: Scale) -> None:
     """Read a sample, and warn if it contradicts the stated scale."""
     if variable.dtype.kind != "c":
-        ScaleFinder(variable, without_fill(read_sample(variable))).check(scale)
+        ScaleFinder(variable, _sample(variable)).check(scale)
+
+
+def _sample(variable: DataArray) -> np.ndarray:
+    """The sample without its solid patches, unless it has nothing else."""
+    windows = read_sample(variable)
+    speckled = without_fill(windows)
+    return windows if np.isnan(speckled).all() else speckled
 
 
 def _looks(name: str, found: Measurement | None, intensity: np.ndarray) -> float:

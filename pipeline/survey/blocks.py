@@ -13,19 +13,19 @@ AMPLE_BLOCKS = 48
 MOST_MISSING = 0.5
 # A square of one value is solid from this side up; less is left by nearest-neighbour resampling.
 SOLID = 7
-USUAL_FILLS = (-999, -9999, -32767, -32768, -99999)
 
 
 def without_fill(windows: np.ndarray) -> np.ndarray:
-    """Mark as missing the usual fill values and every solid patch, be it fill or saturation."""
-    fill = np.isin(windows, USUAL_FILLS) | (np.isfinite(windows) & (np.abs(windows) > 1e36))
-    if min(windows.shape[1:]) >= SOLID:
-        corner = windows[:, :-1, :-1]
-        solid = (corner == windows[:, 1:, :-1]) & (corner == windows[:, :-1, 1:])
-        solid = _squares(solid, SOLID - 1, np.logical_and)
-        if solid.any():
-            margin = (SOLID - 1, SOLID - 1)
-            fill |= _squares(np.pad(solid, [(0, 0), margin, margin]), SOLID, np.logical_or)
+    """Mark as missing every solid patch of one value, be it fill or saturation."""
+    if min(windows.shape[1:]) < SOLID:
+        return windows
+    corner = windows[:, :-1, :-1]
+    even = (corner == windows[:, 1:, :-1]) & (corner == windows[:, :-1, 1:])
+    solid = _squares(even, SOLID - 1, np.logical_and)
+    if not solid.any():
+        return windows
+    margin = (SOLID - 1, SOLID - 1)
+    fill = _squares(np.pad(solid, [(0, 0), margin, margin]), SOLID, np.logical_or)
     return np.where(fill, np.nan, windows)
 
 
@@ -43,8 +43,7 @@ def flat_blocks(windows: np.ndarray, *, logarithmic: bool = False) -> np.ndarray
         corners = _flattest_corners(levels, side)
         blocks = sliding_window_view(windows, (side, side), axis=(1, 2))[corners]
         if len(blocks) >= FEWEST_BLOCKS:
-            if not logarithmic and noise_was_subtracted(blocks):
-                blocks = brightest(blocks, 1 / 4)
+            blocks = blocks if logarithmic else _above_noise_floor(blocks)
             return blocks[: max(len(blocks) // 3, AMPLE_BLOCKS)]
     return np.empty((0, SIDES[-1], SIDES[-1]))
 
@@ -55,9 +54,18 @@ def noise_was_subtracted(linear: np.ndarray) -> bool:
 
 
 def brightest(blocks: np.ndarray, share: float) -> np.ndarray:
-    """The blocks furthest above the noise floor, in their order."""
-    order = np.argsort(-np.nanmean(blocks, axis=(1, 2)), kind="stable")
-    return blocks[np.sort(order[: max(int(share * len(blocks)), FEWEST_BLOCKS)])]
+    """The brightest share of the blocks, in their order, with those that are nearly as bright."""
+    means = np.nanmean(blocks, axis=(1, 2))
+    least = np.sort(means)[-max(int(share * len(blocks)), FEWEST_BLOCKS)]
+    return blocks[means >= least - 0.2 * abs(least)]
+
+
+def _above_noise_floor(blocks: np.ndarray) -> np.ndarray:
+    """Subtracting noise lowers the mean of dark ground, but leaves its speckle as it was."""
+    if not noise_was_subtracted(blocks):
+        return blocks
+    choices = (brightest(blocks, share) for share in (1 / 4, 1 / 16, 1 / 64))
+    return next((bright for bright in choices if not noise_was_subtracted(bright)), blocks)
 
 
 def _logarithms(linear: np.ndarray) -> np.ndarray:

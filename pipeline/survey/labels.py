@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 from xarray import DataArray
 
-from unspeckle.pipeline.bands import words
+from unspeckle.pipeline.bands import SCALE_ATTRIBUTE, words
 from unspeckle.pipeline.radiometry import SCALES, Scale
-
-SCALE_ATTRIBUTE = "backscatter_scale"
-"""The attribute by which a reader, or a user, states a variable's scale for sure."""
 
 _WORDS: dict[Scale, set[str]] = {
     "db": {"db", "decibel", "decibels"},
@@ -71,6 +69,14 @@ def hinted(variable: DataArray, scene_attrs: Mapping[Any, Any]) -> Label | None:
     if block := _HYP3_NAME.search(name):
         return Label(_HYP3_SCALES[block[1]], f"the HyP3 name says {_HYP3_SCALES[block[1]]}")
     return next(iter(_labels({"name": name}, "the file's name says {scale}")), None)
+
+
+def integer_bits(variable: DataArray) -> int:
+    """The width of the integers that the values were stored as; 0 for floats, packed or not."""
+    encoding = variable.encoding
+    stored = np.dtype(encoding.get("stored_dtype", encoding.get("dtype", variable.dtype)))
+    is_packed = encoding.get("stored_packed") or {"scale_factor", "add_offset"} & set(encoding)
+    return 8 * stored.itemsize if stored.kind in "iu" and not is_packed else 0
 
 
 def names_a_power(variable: DataArray) -> bool:

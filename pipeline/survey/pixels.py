@@ -18,6 +18,8 @@ DB_REACH = 150
 # The deviation of speckle in dB, from 75 looks to less than one.
 DB_SPECKLE = (0.5, 8.0)
 FEWEST_PIXELS = 64
+# Speckle this weak is hidden by texture, and its shape tells nothing.
+SHAPELESS_LOOKS = 250
 
 # How usual a number of looks is. Oversampled products have few, unless they were filtered.
 _USUAL_LOOKS = {0.45: 1e-3, 0.75: 1.0, 13: 1.0, 30: 0.5}
@@ -84,7 +86,7 @@ def amplitude_odds(
     if values.max() < 2**16 and np.array_equal(values, np.round(values)):
         odds *= 30
         reasons.append("the values are whole numbers")
-    if noise_was_subtracted(as_intensity.blocks):
+    if as_intensity.looks > SHAPELESS_LOOKS or noise_was_subtracted(as_intensity.blocks):
         return odds, reasons
 
     power, error = _symmetrising_power(as_intensity.blocks)

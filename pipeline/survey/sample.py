@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 
 import dask
 import numpy as np
@@ -13,30 +14,35 @@ from unspeckle.pipeline.grid import spatial_dims
 SIDE = 128
 PIXELS = 16 * SIDE**2
 MOST_WINDOWS = 64
-# Windows along each axis: the first look, then the searches of a scene that is mostly empty.
-LATTICES = (4, 9, 20, 40)
+MOST_ROUNDS = 6
+# A scene that is mostly empty is searched along whole rows, within these bounds.
+SEARCH_PIXELS = 3 * PIXELS
+SEARCH_ROWS = (8, 128)
+USUAL_FILLS = (-999, -9999, -32767, -32768, -99999)
 
-Place = tuple[int, int, int]  # slice, row and column, counted in windows
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+Spot = tuple[int, int, int]  # slice, row and column, counted in windows
 
 
 def read_sample(variable: DataArray) -> np.ndarray:
     """Read windows that hold data, as an array (window, row, column) with NaN for missing.
 
     One read is enough for most scenes. Where it finds too little, the next ones look beside what
-    was found, or else on a finer lattice. Complex pixels come back as intensity.
+    was found, or else search the scene. Complex pixels come back as intensity.
     """
     if variable.size == 0:
         return np.empty((0, 1, 1))
     windows = _Windows(variable)
-    lattices = iter(LATTICES)
-    places = windows.lattice(next(lattices))
-    for _ in range(2 * len(LATTICES)):
-        windows.read(places)
+    searches = iter(windows.search_plan())
+    spots = windows.lattice()
+    for _ in range(MOST_ROUNDS):
+        windows.read(spots)
         if windows.enough():
             break
-        places = windows.neighbours()
-        while not places and (count := next(lattices, 0)):
-            places = windows.lattice(count)
+        spots = windows.neighbours()
+        while not spots and (rows := next(searches, None)):
+            spots = windows.search(rows)
     return windows.fullest()
 
 
@@ -44,79 +50,104 @@ class _Windows:
     """A variable cut into windows, and those of them that were read."""
 
     def __init__(self, variable: DataArray) -> None:
-        self.array = variable.variable.transpose(..., *spatial_dims(variable))
-        *self.further, height, width = self.array.shape
-        self.shape = min(height, SIDE), min(width, SIDE)
-        self.counts = math.prod(self.further), math.ceil(height / SIDE), math.ceil(width / SIDE)
+        self.array = variable.variable
+        self.dims = spatial_dims(variable)
+        self.further = {dim: size for dim, size in variable.sizes.items() if dim not in self.dims}
+        self.height, self.width = (variable.sizes[dim] for dim in self.dims)
+        self.slices = math.prod(self.further.values())
+        self.rows, self.columns = math.ceil(self.height / SIDE), math.ceil(self.width / SIDE)
+        self.shape = min(self.height, SIDE), min(self.width, SIDE)
         self.wanted = min(PIXELS // math.prod(self.shape), MOST_WINDOWS)
-        self.seen: set[Place] = set()
-        self.found: dict[Place, np.ndarray] = {}
-        self.blank: list[np.ndarray] = []
+        self.varying: dict[Spot, int] = {}
+        self.found: dict[Spot, np.ndarray] = {}
+        self.constant: list[np.ndarray] = []
 
-    def lattice(self, count: int) -> list[Place]:
-        """Unread windows spread evenly over the image, and in turn over its slices."""
-        slices, height, width = self.counts
-        total = count**2 * self.wanted // LATTICES[0] ** 2 if count == LATTICES[0] else count**2
-        rows = min(height, max(count, total // width))
-        columns = min(width, total // rows)
-        spots = list(itertools.product(_spread(height, rows), _spread(width, columns)))
-        depth = min(slices, total // len(spots))
-        turns = _spread(slices, min(slices, depth * len(spots)))
-        places = [
-            (turns[(index * depth + layer) % len(turns)], row, column)
-            for index, (row, column) in enumerate(spots)
-            for layer in range(depth)
-        ]
-        return [place for place in places if place not in self.seen]
+    def lattice(self) -> list[Spot]:
+        """Windows spread evenly over the image, and in turn over its slices."""
+        rows = min(self.rows, max(math.isqrt(self.wanted), self.wanted // self.columns))
+        columns = min(self.columns, self.wanted // rows)
+        corners = itertools.product(
+            _spread(max(self.height // SIDE, rows), rows),
+            _spread(max(self.width // SIDE, columns), columns),
+        )
+        depth = min(self.slices, self.wanted // (rows * columns))
+        turns = itertools.cycle(_spread(self.slices, min(self.slices, depth * rows * columns)))
+        return [(next(turns), *corner) for corner in corners for _ in range(depth)]
 
-    def neighbours(self) -> list[Place]:
+    def neighbours(self) -> list[Spot]:
         """Unread windows next to those that hold data."""
-        _, height, width = self.counts
         around = dict.fromkeys(
             (layer, row + down, column + right)
             for layer, row, column in self._by_fullness()
             for down, right in itertools.product((-1, 0, 1), repeat=2)
-            if 0 <= row + down < height and 0 <= column + right < width
+            if 0 <= row + down < self.rows and 0 <= column + right < self.columns
         )
-        return [place for place in around if place not in self.seen][: self.wanted]
+        return [spot for spot in around if spot not in self.varying][: self.wanted]
 
-    def read(self, places: list[Place]) -> None:
-        """Read these windows in one computation, and keep those in which anything varies."""
-        parts = [self.array[self._index(place)].data for place in places]
-        for place, part in zip(places, dask.compute(*parts), strict=True):
-            window = self._as_window(np.asarray(part))
-            if _varying(window):
-                self.found[place] = window
-            elif not self.blank and not np.isnan(window).all():
-                self.blank = [window]
-        self.seen.update(places)
+    def search_plan(self) -> list[list[tuple[int, int]]]:
+        """Slices and rows to search: a few at first, then the rest, each in a gap of the last."""
+        count = int(np.clip(SEARCH_PIXELS // self.width, *SEARCH_ROWS))
+        turns = itertools.cycle(_spread(self.slices, min(self.slices, count)))
+        rows = [(next(turns), int((0.5 + n * _GOLDEN) % 1 * self.height)) for n in range(count)]
+        return [rows[: count // 4], rows[count // 4 :]]
+
+    def search(self, rows: list[tuple[int, int]]) -> list[Spot]:
+        """Read whole rows, and give the unread windows in which they meet the most data."""
+        lines = self._compute([(layer, slice(row, row + 1), slice(None)) for layer, row in rows])
+        met = Counter(
+            (layer, row // SIDE, column)
+            for (layer, row), line in zip(rows, lines, strict=True)
+            for column in (np.flatnonzero(_changes(line)) // SIDE).tolist()
+        )
+        return [spot for spot, _ in met.most_common() if spot not in self.varying][: self.wanted]
+
+    def read(self, spots: list[Spot]) -> None:
+        """Read these windows, and keep those in which anything varies."""
+        areas = [
+            (layer, *(slice(start * SIDE, (start + 1) * SIDE) for start in corner))
+            for layer, *corner in spots
+        ]
+        for spot, part in zip(spots, self._compute(areas), strict=True):
+            window = np.full(self.shape, np.nan)
+            window[: part.shape[0], : part.shape[1]] = part
+            self.varying[spot] = int(_changes(part).sum())
+            if self.varying[spot]:
+                self.found[spot] = window
+            elif not np.isnan(part).all():
+                self.constant = [window]
 
     def enough(self) -> bool:
-        """Whether a quarter of a full sample is in hand."""
-        pixels = sum(_varying(window) for window in self.found.values())
-        return 4 * pixels >= self.wanted * math.prod(self.shape)
+        """Whether a quarter of a full sample is in hand, or the whole variable."""
+        if len(self.varying) == self.slices * self.rows * self.columns:
+            return True
+        return 4 * sum(self.varying.values()) >= self.wanted * math.prod(self.shape)
 
     def fullest(self) -> np.ndarray:
         """The sample: the windows with the most data, or a constant one if there is no other."""
-        kept = [self.found[place] for place in sorted(self._by_fullness()[: self.wanted])]
-        return np.array(kept or self.blank).reshape(-1, *self.shape)
+        kept = [self.found[spot] for spot in sorted(self._by_fullness()[: self.wanted])]
+        return np.array(kept or self.constant).reshape(-1, *self.shape)
 
-    def _by_fullness(self) -> list[Place]:
-        return sorted(self.found, key=lambda place: -_varying(self.found[place]))
+    def _by_fullness(self) -> list[Spot]:
+        # Coarsely, so that a pixel more or less, as rounding makes it, changes nothing.
+        return sorted(self.found, key=lambda spot: -round(self.varying[spot] / (8 * SIDE)))
 
-    def _index(self, place: Place) -> tuple[int | slice, ...]:
-        layer, *corner = place
-        further = (int(index) for index in np.unravel_index(layer, self.further or (1,)))
-        spatial = (slice(start * SIDE, (start + 1) * SIDE) for start in corner)
-        return (*further, *spatial) if self.further else tuple(spatial)
+    def _compute(self, areas: list[tuple]) -> list[np.ndarray]:
+        """Read areas (slice, rows, columns) in one computation."""
+        parts = []
+        for layer, *spans in areas:
+            indices = np.unravel_index(layer, tuple(self.further.values())) if self.further else ()
+            where = dict(
+                zip((*self.further, *self.dims), (*map(int, indices), *spans), strict=True)
+            )
+            parts.append(self.array.isel(where).transpose(*self.dims).data)
+        return [_as_real(np.asarray(part)) for part in dask.compute(*parts)]
 
-    def _as_window(self, part: np.ndarray) -> np.ndarray:
-        if part.dtype.kind == "c":
-            part = np.abs(part.astype(np.complex128)) ** 2
-        window = np.full(self.shape, np.nan)
-        window[: part.shape[0], : part.shape[1]] = part
-        window[window == np.inf] = np.nan  # -inf stays: it is a zero, in dB
-        return window
+
+def _as_real(part: np.ndarray) -> np.ndarray:
+    values = np.abs(part.astype(complex)) ** 2 if part.dtype.kind == "c" else part.astype(float)
+    absurd = (np.abs(values) > 1e36) & (values != -np.inf)  # -inf is a zero, in dB.
+    values[absurd | np.isin(values, USUAL_FILLS)] = np.nan
+    return values
 
 
 def _spread(length: int, count: int) -> list[int]:
@@ -124,7 +155,7 @@ def _spread(length: int, count: int) -> list[int]:
     return [(2 * part + 1) * length // (2 * count) for part in range(count)]
 
 
-def _varying(window: np.ndarray) -> int:
-    """How many pixels differ from the one before them: fill of any value has none."""
-    pixels = window.ravel()
-    return int(np.count_nonzero((pixels[1:] > pixels[:-1]) | (pixels[1:] < pixels[:-1])))
+def _changes(values: np.ndarray) -> np.ndarray:
+    """Where a pixel differs from the next one: fill of any value never does."""
+    pixels = values.ravel()
+    return (pixels[1:] > pixels[:-1]) | (pixels[1:] < pixels[:-1])

@@ -11,7 +11,7 @@ from unspeckle.pipeline.errors import InputError, warn
 from unspeckle.pipeline.radiometry import Scale
 from unspeckle.pipeline.survey import labels
 from unspeckle.pipeline.survey.pixels import DB_REACH, amplitude_odds, find_db
-from unspeckle.pipeline.survey.speckle import Measurement, measure_speckle
+from unspeckle.pipeline.survey.speckle import MOST_LOOKS, Measurement, measure_speckle
 
 # Odds between amplitude and intensity at which the pixels
 FAIR_ODDS = 3  # decide without a warning,
@@ -94,13 +94,12 @@ class ScaleFinder:
                 f"{self.db.reason}, which fits no scale. If they are packed, as hundredths of a "
                 "dB for one, declare the factor in the file"
             )
-        stored = np.dtype(self.variable.encoding.get("dtype", self.variable.dtype))
-        is_packed = self.variable.encoding.get("scale_factor", 1) != 1
-        is_integer = stored.kind in "iu" and not is_packed
+        bits = labels.integer_bits(self.variable)
+        is_integer = bits > 0
         if self.as_intensity is None:
             scale: Scale = "db" if self.db.leans_db else "amplitude" if is_integer else "intensity"
             return scale, [f"{scale} is assumed, with no speckle to tell by"]
-        if is_integer and stored.itemsize == 1:
+        if bits == 8:
             self._ask("it has 8 bits, so it is likely stretched for display in an unknown way")
         if self.db.leans_db and not is_integer and self.as_intensity.correlation < 0.85:
             self._ask(f"{self.db.reason}, which fits uncalibrated dB and a smooth linear image")
@@ -109,7 +108,7 @@ class ScaleFinder:
         if labels.names_a_power(self.variable) and not is_integer and odds < DOUBTING_ODDS:
             odds /= 4
         scale = "amplitude" if odds > 1 else "intensity"
-        if max(odds, 1 / odds) < FAIR_ODDS:
+        if max(odds, 1 / odds) < FAIR_ODDS and self.as_intensity.looks < MOST_LOOKS:
             other = "intensity" if odds > 1 else "amplitude"
             self._assume(scale, f"nothing names its scale, and its speckle fits {other} too")
         return scale, [self.db.reason, *reasons]
