@@ -12,7 +12,7 @@ from unspeckle.pipeline.errors import warn
 from unspeckle.pipeline.radiometry import Scale, to_intensity
 from unspeckle.pipeline.survey.blocks import without_fill
 from unspeckle.pipeline.survey.sample import read_sample
-from unspeckle.pipeline.survey.scale import ScaleFinder, subject
+from unspeckle.pipeline.survey.scale import ScaleFinder, UnknownScaleError, subject
 from unspeckle.pipeline.survey.speckle import (
     FEWEST_PAIRS,
     MOST_LOOKS,
@@ -21,7 +21,7 @@ from unspeckle.pipeline.survey.speckle import (
     rough_looks,
 )
 
-__all__ = ["SCALE_ATTRIBUTE", "Survey", "check_stated_scale", "survey"]
+__all__ = ["SCALE_ATTRIBUTE", "Survey", "UnknownScaleError", "check_stated_scale", "survey"]
 
 SMOOTH_LOOKS = 40
 
@@ -47,7 +47,7 @@ def survey(
     """Settle whichever of the three is "auto", from metadata and one bounded sample.
 
     With all three given, nothing is read. Complex values are intensity, whatever is stated.
-    Raises InputError where the evidence on the scale conflicts.
+    Raises UnknownScaleError where the evidence on the scale conflicts.
     """
     is_complex = variable.dtype.kind == "c"
     evidence = ["the values are complex"] if is_complex else []

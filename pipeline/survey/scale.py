@@ -19,6 +19,10 @@ DOUBTING_ODDS = 15  # cast doubt on a stated scale,
 DECISIVE_ODDS = 100  # and contradict a label.
 
 
+class UnknownScaleError(InputError):
+    """The evidence on a variable's scale conflicts, so the caller must state it."""
+
+
 class ScaleFinder:
     """The scale of one variable, from its sample (without fill) and its metadata."""
 
@@ -30,7 +34,7 @@ class ScaleFinder:
         self.db = find_db(sample)
 
     def find(self, scene_attrs: Mapping[Any, Any]) -> tuple[Scale, list[str]]:
-        """The scale and the evidence for it. Raises InputError where the evidence conflicts."""
+        """The scale and the evidence for it. Raises UnknownScaleError if it conflicts."""
         if record := labels.recorded(self.variable):
             # No speckle is left to check it by, but the sign still shows a later conversion.
             if record.scale != "db" and self.db.is_db and self._median < -1:
@@ -45,7 +49,7 @@ class ScaleFinder:
             return declared[0].scale, [label.source for label in declared]
 
         hint = labels.hinted(self.variable, scene_attrs)
-        objection = hint and self._objection(hint.scale, DECISIVE_ODDS)
+        objection = self._objection(hint.scale, DECISIVE_ODDS) if hint else None
         if hint and not objection:
             agreeing = [self.db.reason] if hint.scale == "db" and self.db.is_db else []
             return hint.scale, [hint.source, *agreeing]
@@ -117,7 +121,7 @@ class ScaleFinder:
         warn(f"{self.subject} is taken as {scale}: {why}. If that is wrong, pass --scale.")
 
     def _ask(self, why: str) -> NoReturn:
-        raise InputError(
+        raise UnknownScaleError(
             f"{self.subject} has no clear scale: {why}. "
             "State it with --scale intensity, amplitude or db (in Python, scale=...)."
         )
