@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.transform import Affine
 
-from unspeckle.pipeline import fading, landscape
 from unspeckle.pipeline.errors import InputError
 from unspeckle.pipeline.grid import TILE
 from unspeckle.pipeline.place import Place, with_place
@@ -92,6 +91,9 @@ class _Image:
         )
 
     def __getitem__(self, index: tuple[Any, Any]) -> NDArray[np.float32]:
+        # Imported here, so that jobs that simulate nothing load neither SciPy nor the compiler.
+        from unspeckle.pipeline import fading, landscape
+
         (rows, pick_rows), (columns, pick_columns) = map(_span, index, self.shape)
         count = landscape.KEYS + fading.KEYS
         keys = np.random.SeedSequence(self.seed).generate_state(count, np.uint64)
