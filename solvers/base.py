@@ -88,7 +88,7 @@ def as_image(intensity: np.ndarray) -> tuple[Image, int]:
         raise ParameterError(f"A solver takes real intensities, not {array.dtype}{remedy}.")
     with np.errstate(over="ignore"):
         if isinstance(array, np.ma.MaskedArray):
-            array = array.astype(np.float32).filled(np.nan)
+            array = np.ma.filled(array.astype(np.float32), np.nan)
         # A read-only or unaligned array would have numba compile every kernel a second time.
         image = np.require(array, np.float32, ["C", "A", "W", "E"])
     holes, faults = census(image)
