@@ -1,0 +1,178 @@
+"""`despeckle`: settle what belongs to the scene, then map a solver over its tiles."""
+
+import json
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeVar
+
+import dask.array as da
+import xarray as xr
+
+from unspeckle.pipeline import correction as mean_correction
+from unspeckle.pipeline import record
+from unspeckle.pipeline.bands import is_backscatter, role
+from unspeckle.pipeline.errors import InputError, warn
+from unspeckle.pipeline.grid import is_image, spatial_dims
+from unspeckle.pipeline.lineage import inherited_encoding
+from unspeckle.pipeline.reading import decode
+from unspeckle.pipeline.settings import Method, PerVariable, pixel_count, stated_speckle
+from unspeckle.pipeline.survey import SCALE_ATTRIBUTE, Survey, survey
+from unspeckle.pipeline.tile import TileFilter
+from unspeckle.pipeline.tiling import Tiling, side_of_chunks
+from unspeckle.solvers import Solver, Speckle, describe
+
+Scene = TypeVar("Scene", xr.DataArray, xr.Dataset)
+
+_ASSUMED_HALO = 32
+_STALE_ATTRS = ("statistics_", "valid_", "actual_range", SCALE_ATTRIBUTE)
+_NOTICES = {
+    "covariance": "passed through unfiltered. The covariance matrix is not filtered as a whole.",
+    "component": "passed through unfiltered, being parts of a complex image.",
+    "cross-term": "left out. A complex off-diagonal term is no single-look image.",
+}
+_UNITS = {"intensity": "intensity", "amplitude": "amplitude", "db": "dB"}
+
+
+def despeckle(
+    data: Scene,
+    solver: str | Solver = "tv",
+    *,
+    looks: PerVariable[float | str] = "auto",
+    scale: PerVariable[str] = "auto",
+    correlation: PerVariable[float | str] = "auto",
+    output_scale: str | None = None,
+    correction: str = "local",
+    tile: int | None = None,
+    halo: int | None = None,
+) -> Scene:
+    """Remove the speckle from a scene, lazily.
+
+    Parameters
+    ----------
+    data
+        A DataArray or a Dataset, dask-backed or not. Dimensions other than the two spatial ones
+        are done slice by slice. Variables that are not backscatter pass through.
+    solver
+        A solver's name, or anything that can be called as ``solver(intensity, looks)``.
+    looks, scale, correlation
+        The equivalent number of looks; "intensity", "amplitude" or "db"; and the correlation of
+        neighbouring intensities. Each is one value, or a mapping from variables to values.
+        "auto" reads one bounded sample. With all three given, nothing is computed.
+    output_scale
+        The scale of the result; by default the input's. Complex input gives intensity.
+    correction
+        "local" keeps the mean intensity, region by region. "none" gives the solver's own result.
+    tile
+        The side of a tile in pixels, rounded up to what the halo and the solver's grid need.
+    halo
+        The solver's reach in pixels, if it states none or another is wanted.
+
+    Returns
+    -------
+    The same type as `data`, in float32, with NaN where a pixel is missing. The attribute
+    ``unspeckle`` records the settings as JSON.
+    """
+    method = Method.checked(solver, output_scale, correction, tile, halo)
+    bands = backscatter_of(data)
+    stated = stated_speckle(list(bands), looks=looks, scale=scale, correlation=correlation)
+    clean = {
+        name: _despeckle_band(band, survey(band, **stated[name], scene_attrs=data.attrs), method)
+        for name, band in bands.items()
+    }
+    if isinstance(data, xr.DataArray):
+        return clean[data.name]
+    scene = _without_cross_terms(data).assign({name: band.variable for name, band in clean.items()})
+    return scene.assign_attrs({record.ATTRIBUTE: json.dumps(record.scene_record(scene))})
+
+
+def backscatter_of(data: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.DataArray]:
+    """Pick the variables to despeckle, unpacked and with their missing pixels as NaN."""
+    variables: Mapping[Hashable, xr.DataArray]
+    if isinstance(data, xr.DataArray):
+        spatial_dims(data)
+        variables = {data.name: data}
+    elif isinstance(data, xr.Dataset):
+        variables = data.data_vars
+    else:
+        raise InputError(
+            f"despeckle takes an xarray DataArray or Dataset, not a {type(data).__name__}. "
+            "Open a file with open_scene, or wrap an array in xarray.DataArray."
+        )
+    bands = {name: decode(v) for name, v in variables.items() if is_image(v) and is_backscatter(v)}
+    if not bands:
+        raise InputError(
+            f"There is no backscatter image among the variables ({', '.join(map(str, variables))})."
+            " If one is backscatter, give it a name that says so, such as VV."
+        )
+    for name, band in bands.items():
+        if not band.size:
+            raise InputError(f"'{name}' has no pixels ({dict(band.sizes)}). Select a larger part.")
+    return bands
+
+
+def _without_cross_terms(scene: xr.Dataset) -> xr.Dataset:
+    """Drop complex off-diagonal terms, and speak of the bands that users may expect filtered."""
+    roles = {name: role(v) for name, v in scene.data_vars.items() if is_image(v)}
+    for kind, notice in _NOTICES.items():
+        if names := [str(name) for name in roles if roles[name] == kind]:
+            warn(f"{', '.join(names)}: {notice}")
+    return scene.drop_vars([name for name in roles if roles[name] == "cross-term"])
+
+
+def _despeckle_band(band: xr.DataArray, found: Survey, method: Method) -> xr.DataArray:
+    solver = method.solver
+    if hasattr(solver, "for_speckle"):
+        solver = solver.for_speckle(Speckle(found.looks, found.correlation))
+    output_scale = method.output_scale or found.scale
+    keeps_mean = method.correction == "local"
+
+    planes = band.variable.transpose(..., *spatial_dims(band))
+    noisy = planes.data
+    tiling = _plan_tiles(noisy, solver, method)
+    if not isinstance(noisy, da.Array):
+        noisy = da.from_array(noisy, (1,) * (noisy.ndim - 2) + (tiling.side, tiling.side))
+    clean = tiling.map(
+        TileFilter(solver, found.looks, found.scale, output_scale, keeps_mean), noisy
+    )
+
+    result = band.copy(
+        deep=False, data=planes.copy(deep=False, data=clean).transpose(*band.dims).data
+    )
+    result.encoding = inherited_encoding(band, noisy, result.data)
+    result.attrs = {
+        k: v for k, v in band.attrs.items() if not str(k).lower().startswith(_STALE_ATTRS)
+    }
+    if output_scale != found.scale or band.dtype.kind == "c":
+        result.attrs["units"] = _UNITS[output_scale]
+    result.attrs[record.ATTRIBUTE] = json.dumps(
+        record.new_record(
+            solver=describe(solver),
+            looks=found.looks,
+            scale=found.scale,
+            correlation=found.correlation,
+            output_scale=output_scale,
+            correction=method.correction,
+            tile=tiling.side,
+            halo=tiling.halo,
+        )
+    )
+    return result
+
+
+def _plan_tiles(noisy: Any, solver: Solver, method: Method) -> Tiling:
+    stated = getattr(solver, "halo", None) if method.halo is None else method.halo
+    reach = _ASSUMED_HALO if stated is None else pixel_count("solver's halo", stated, least=0)
+    alignment = pixel_count("solver's alignment", getattr(solver, "alignment", 1), least=1)
+    if method.correction == "local":
+        reach += mean_correction.REACH
+        alignment = math.lcm(alignment, mean_correction.ALIGNMENT)
+    side = method.tile
+    if side is None and isinstance(noisy, da.Array):
+        side = side_of_chunks(noisy, reach)
+    tiling = Tiling.plan(side, reach, alignment)
+    if stated is None and max(noisy.shape[-2:]) > tiling.side:
+        warn(
+            f"The solver states no halo, so {_ASSUMED_HALO} pixels are assumed. "
+            "If it reaches further there will be seams: give its reach as halo= (--halo)."
+        )
+    return tiling

@@ -1,0 +1,38 @@
+"""The record of a run that every output carries, as JSON text in an attribute."""
+
+import functools
+import json
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import xarray as xr
+
+ATTRIBUTE = "unspeckle"
+FORMAT = 1
+
+
+@functools.cache
+def version() -> str:
+    """Give the installed version of the package."""
+    return metadata.version("unspeckle")
+
+
+def new_record(**facts: Any) -> dict[str, Any]:
+    """Head some facts with the format's version and the package's."""
+    return {"format": FORMAT, "version": version(), **facts}
+
+
+def record_of(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Read the record in a variable's or a dataset's attributes; empty where there is none."""
+    try:
+        record = json.loads(attrs[ATTRIBUTE])
+    except (KeyError, TypeError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def scene_record(scene: xr.Dataset, **facts: Any) -> dict[str, Any]:
+    """Gather the variables' records, for tools that show a file's own attributes only."""
+    records = {str(name): record_of(variable.attrs) for name, variable in scene.data_vars.items()}
+    return new_record(variables={name: r for name, r in records.items() if r}, **facts)
