@@ -1,1 +1,21 @@
-"""Lazy scenes: reading, despeckling tile by tile, and writing."""
+"""Lazy scenes: reading, despeckling tile by tile, and writing.
+
+Importing this package registers the `.unspeckle` accessor on DataArrays and Datasets.
+"""
+
+from unspeckle.pipeline import accessor as _accessor  # noqa: F401
+from unspeckle.pipeline.despeckling import despeckle
+from unspeckle.pipeline.errors import InputError, RunError, SceneWarning
+from unspeckle.pipeline.reading import open_scene
+from unspeckle.pipeline.simulate import simulate_scene
+from unspeckle.pipeline.writing import write_scene
+
+__all__ = [
+    "InputError",
+    "RunError",
+    "SceneWarning",
+    "despeckle",
+    "open_scene",
+    "simulate_scene",
+    "write_scene",
+]

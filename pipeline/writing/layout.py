@@ -1,0 +1,85 @@
+"""How a scene is cut for writing, and in which order."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from unspeckle.pipeline.grid import TILE, is_image, spatial_dims
+from unspeckle.pipeline.record import record_of
+
+_BLOCK_SIDES = (512, 256, 128, 64)
+# Tiles go row by row, and one row of input waits in memory. So a mosaic is cut into panels.
+_PANEL_WIDTH = 32_768
+
+
+class Tile(NamedTuple):
+    """One task's worth of one image: a single plane, at most `Layout.side` square."""
+
+    image: Hashable
+    plane: tuple[int, ...]
+    row: int
+    column: int
+
+    @property
+    def label(self) -> str:
+        return "/".join(map(str, (self.image, *self.plane, self.row, self.column)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A scene's images, in tiles of `side` pixels that are whole stored blocks of `block`.
+
+    No two tiles share a block, so workers never write to the same one.
+    """
+
+    images: dict[Hashable, xr.DataArray]
+    side: int
+    block: int
+
+    @classmethod
+    def of(cls, scene: xr.Dataset, *, with_coordinates: bool) -> "Layout":
+        names = scene.variables if with_coordinates else scene.data_vars
+        images = {name: scene[name] for name in names if is_image(scene[name])}
+        solved_in = [record_of(image.attrs).get("tile", 0) for image in images.values()]
+        side = max(solved_in, default=0) or TILE
+        if side % _BLOCK_SIDES[-1]:
+            side = 256 * math.ceil(side / 256)
+        return cls(images, side, next(block for block in _BLOCK_SIDES if side % block == 0))
+
+    def planes(self, image: xr.DataArray) -> da.Array:
+        """Give an image's pixels with the spatial axes last, one chunk to a tile."""
+        pixels = image.variable.transpose(..., *spatial_dims(image)).data
+        chunks = (1,) * (pixels.ndim - 2) + (self.side, self.side)
+        if isinstance(pixels, da.Array):
+            return pixels.rechunk(chunks)
+        return da.from_array(pixels, chunks, name=False)
+
+    def shape(self, name: Hashable) -> tuple[int, ...]:
+        """Give an image's shape, with the spatial axes last."""
+        image = self.images[name]
+        return image.variable.transpose(..., *spatial_dims(image)).shape
+
+    def panels(self, width: int = _PANEL_WIDTH, height: int | None = None) -> Iterator[list[Tile]]:
+        """List all tiles, in parts of the scene of at most this many pixels."""
+        grids = {name: self._grid(name) for name in self.images}
+        rows, columns = (max(grid[axis] for grid in grids.values()) for axis in (-2, -1))
+        across = max(1, width // self.side)
+        down = rows if height is None else max(1, height // self.side)
+        for top, left in itertools.product(range(0, rows, down), range(0, columns, across)):
+            yield [
+                Tile(name, plane, row, column)
+                for name, grid in grids.items()
+                for plane in np.ndindex(grid[:-2])
+                for row in range(top, min(top + down, grid[-2]))
+                for column in range(left, min(left + across, grid[-1]))
+            ]
+
+    def _grid(self, name: Hashable) -> tuple[int, ...]:
+        *planes, height, width = self.shape(name)
+        return (*planes, math.ceil(height / self.side), math.ceil(width / self.side))

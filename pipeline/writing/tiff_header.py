@@ -1,0 +1,139 @@
+"""The part of a GeoTIFF that is not pixels: its bands, place and tags, as GDAL writes them."""
+
+import io
+import math
+import tempfile
+import warnings
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rasterio
+import tifffile
+import xarray as xr
+from rasterio.crs import CRS
+from rasterio.errors import NotGeoreferencedWarning
+
+from unspeckle.pipeline.errors import InputError, warn
+from unspeckle.pipeline.grid import spatial_dims
+from unspeckle.pipeline.place import Place, place_of
+from unspeckle.pipeline.writing.attributes import as_tags
+from unspeckle.pipeline.writing.layout import Layout
+
+_MOST_BANDS = 65_535
+# A classic TIFF ends at 4 GiB, and LZW can make noise half as large again.
+_BIGTIFF_FROM = 2_500_000_000
+_NOT_BAND_TAGS = ("grid_mapping", "coordinates", "_CRS", "_FillValue", "AREA_OR_POINT")
+_CODECS: dict[str, dict[str, Any]] = {
+    "zstd": {"compress": "zstd", "zstd_level": 1},
+    "deflate": {"compress": "deflate", "zlevel": 1, "predictor": 3},
+    "lzw": {"compress": "lzw", "predictor": 3},
+    "none": {},
+}
+
+
+class Band(NamedTuple):
+    image: Hashable
+    plane: tuple[int, ...]
+    name: str
+    attrs: dict[Any, Any]
+
+
+@dataclass(frozen=True)
+class Header:
+    """A GeoTIFF with no pixels yet, and the sidecar for a CRS that its keys cannot hold."""
+
+    data: bytes
+    sidecar: bytes | None
+
+    @classmethod
+    def of(cls, scene: xr.Dataset, layout: Layout, bands: list[Band], coding: dict) -> "Header":
+        height, width = layout.shape(bands[0].image)[-2:]
+        block = coding["blockxsize"]
+        stored = len(bands) * math.ceil(height / block) * math.ceil(width / block) * block**2
+        profile = coding | _georeferencing(place_of(scene))
+        profile["bigtiff"] = (
+            "yes" if stored * np.dtype(coding["dtype"]).itemsize > _BIGTIFF_FROM else "no"
+        )
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            path, sidecar = Path(folder, "header.tif"), Path(folder, "header.tif.aux.xml")
+            size = {"height": height, "width": width, "count": len(bands)}
+            with rasterio.open(path, "w", nodata=np.nan, sparse_ok=True, **size, **profile) as tiff:
+                # rioxarray puts this tag of the file on the array.
+                raster_type = {k: v for k, v in bands[0].attrs.items() if k == "AREA_OR_POINT"}
+                tiff.update_tags(**as_tags(raster_type | scene.attrs))
+                for number, band in enumerate(bands, 1):
+                    tiff.set_band_description(number, band.name)
+                    tags = {k: v for k, v in band.attrs.items() if k not in _NOT_BAND_TAGS}
+                    tiff.update_tags(number, **as_tags(tags))
+            return cls(path.read_bytes(), sidecar.read_bytes() if sidecar.exists() else None)
+
+    def pointing_at(self, offsets: np.ndarray, sizes: np.ndarray) -> bytes:
+        """Give the header with its table of blocks filled in."""
+        filled = bytearray(self.data)
+        with tifffile.TiffFile(io.BytesIO(self.data)) as tiff:
+            for name, values in (("TileOffsets", offsets), ("TileByteCounts", sizes)):
+                tag = tiff.pages.first.tags[name]
+                table = values.astype(tiff.byteorder + tag.dataformat[-1]).tobytes()
+                filled[tag.valueoffset : tag.valueoffset + tag.valuebytecount] = table
+        return bytes(filled)
+
+
+def coding_of(layout: Layout, compression: str) -> dict[str, Any]:
+    """Give rasterio's options for how blocks are stored."""
+    kinds = {image.dtype.kind == "c" for image in layout.images.values()}
+    if len(kinds) > 1:
+        raise InputError("A GeoTIFF cannot mix complex and real bands. Write zarr, or pick bands.")
+    longest = max(max(layout.shape(name)[-2:]) for name in layout.images)
+    block = min(layout.block, 16 * math.ceil(longest / 16))
+    coding = {"driver": "GTiff", "tiled": True, "interleave": "band", "endianness": "little"}
+    coding |= {"blockxsize": block, "blockysize": block, "dtype": "float32", **_CODECS[compression]}
+    return coding | {"dtype": "complex64", "predictor": 1} if kinds == {True} else coding
+
+
+def bands_of(scene: xr.Dataset, layout: Layout) -> list[Band]:
+    """Make a named band of each plane of each image."""
+    grids = {name: layout.shape(name)[-2:] for name in layout.images}
+    if len(set(grids.values())) > 1:
+        raise InputError(
+            f"A GeoTIFF holds one grid, but the variables have several ({grids}). "
+            "Write zarr, or pick variables with --var."
+        )
+    if sum(math.prod(layout.shape(name)[:-2]) for name in layout.images) > _MOST_BANDS:
+        raise InputError(f"A GeoTIFF holds at most {_MOST_BANDS:,} bands. Write zarr.")
+    if left_out := [str(name) for name in scene.data_vars if name not in layout.images]:
+        warn(f"A GeoTIFF holds images only, so {', '.join(left_out)} is left out. zarr keeps all.")
+    return [band for name, image in layout.images.items() for band in _planes(name, image)]
+
+
+def _planes(name: Hashable, image: xr.DataArray) -> Iterator[Band]:
+    if image.dtype.kind in "iu" and image.dtype.itemsize > 2:
+        warn(f"'{name}' is stored as float32, which rounds integers above 16,777,216.")
+    dims = [dim for dim in image.dims if dim not in spatial_dims(image)]
+    labels = [_labels(image[dim].values) for dim in dims]
+    # rioxarray lists the names of a file's bands here.
+    names = image.attrs.get("long_name")
+    is_named = isinstance(names, tuple | list) and [len(names)] == [len(each) for each in labels]
+    for plane in np.ndindex(*map(len, labels)):
+        where = {dim: each[i] for dim, each, i in zip(dims, labels, plane, strict=True)}
+        if is_named:
+            label = str(image.attrs["long_name"][plane[0]])
+            yield Band(name, plane, label, image.attrs | {"long_name": label})
+        else:
+            yield Band(name, plane, "_".join([str(name), *where.values()]), image.attrs | where)
+
+
+def _labels(values: np.ndarray) -> list[str]:
+    if values.dtype.kind == "M":
+        whole_days = np.all(values == values.astype("datetime64[D]"))
+        values = np.datetime_as_string(values, "D" if whole_days else "s")
+    return [str(value) for value in values]
+
+
+def _georeferencing(place: Place) -> dict[str, Any]:
+    if place.gcps and place.transform is None:
+        return {"gcps": list(place.gcps), "crs": place.crs or CRS(), "rpcs": place.rpcs}
+    return {"transform": place.transform, "crs": place.crs, "rpcs": place.rpcs}
