@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -39,3 +40,18 @@ def require_program():
         return path
 
     return find
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Run the command line in this process, which spares each test the imports."""
+    from unspeckle.workflows.cli import execute
+
+    monkeypatch.delenv("UNSPECKLE_DEBUG", raising=False)
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = execute([str(argument) for argument in arguments])
+        return subprocess.CompletedProcess(arguments, status, *capsys.readouterr())
+
+    return run

@@ -1,1 +1,3 @@
 """Whole jobs, from the command line or from a script."""
+
+__all__: list[str] = []

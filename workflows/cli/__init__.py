@@ -1,0 +1,101 @@
+"""The command `unspeckle`.
+
+Commands import what they need when they run, so that `--help` answers at once.
+"""
+
+import gc
+import os
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from unspeckle.workflows import console
+from unspeckle.workflows.cli.inspect import inspect
+from unspeckle.workflows.cli.run import run
+from unspeckle.workflows.cli.simulate import demo, simulate
+from unspeckle.workflows.cli.solvers import solvers
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (run, inspect, solvers, simulate, demo):
+    app.command()(command)
+
+
+class _Signalled(BaseException):
+    """Ctrl-C or SIGTERM. Not a KeyboardInterrupt, which typer would swallow with its notes."""
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        console.say(f"unspeckle {metadata.version('unspeckle')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Remove speckle from whole SAR scenes: no seams, the mean kept, nothing lost, fast.
+
+    \b
+    Example:
+      unspeckle run scene.tif clean.tif
+    """
+
+
+def main() -> None:
+    """Be the process `unspeckle`."""
+    _tune_process()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _on_signal)
+    if status := execute(sys.argv[1:]):
+        # Without waiting for the threads that still solve tiles which nobody wants.
+        sys.stdout.flush()
+        os._exit(status)
+    gc.freeze()  # Or the interpreter's last collection walks every imported object.
+
+
+def execute(arguments: list[str]) -> int:
+    """Run a command, and give its status: 0 if done, 2 for the user's fault, 1 if it failed."""
+    try:
+        with console.plain_warnings():
+            app(arguments, prog_name="unspeckle")
+    except SystemExit as end:
+        return int(end.code or 0)
+    except _Signalled as stop:
+        (number,) = stop.args
+        notes = getattr(stop, "__notes__", ["No tile was kept; --resume will start afresh."])
+        console.tell(" ".join([f"Stopped by {signal.Signals(number).name}.", *notes]))
+        return 128 + number
+    except Exception as error:
+        if os.environ.get("UNSPECKLE_DEBUG"):
+            raise
+        from unspeckle.workflows import faults
+
+        console.tell(f"Error: {faults.explain(error)}")
+        return faults.exit_status(error)
+    return 0
+
+
+def _tune_process() -> None:
+    # Imports make a million objects and no garbage; at Python's own pace it is sought 1,400 times.
+    gc.set_threshold(100_000, 10, 10)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _on_signal(number: int, _frame: object) -> NoReturn:
+    signal.signal(number, signal.SIG_DFL)  # A second one ends the process where it stands.
+    raise _Signalled(number)

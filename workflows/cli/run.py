@@ -1,0 +1,95 @@
+"""`unspeckle run`."""
+
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, BadParameter, Option
+
+from unspeckle.workflows import console
+from unspeckle.workflows.cli import options
+
+if TYPE_CHECKING:
+    from unspeckle.workflows.job import Job
+
+
+def run(
+    paths: Annotated[
+        list[str],
+        Argument(
+            metavar="INPUT... OUTPUT", help="OUTPUT ends in .tif or .zarr.", show_default=False
+        ),
+    ],
+    variables: options.Variables = None,
+    crop: options.Crop = None,
+    bbox: options.Bbox = None,
+    nodata: options.Nodata = "auto",
+    looks: options.Looks = "auto",
+    scale: options.Scale = "auto",
+    correlation: options.Correlation = "auto",
+    solver: Annotated[str, Option(metavar="NAME", help="See 'unspeckle solvers'.")] = "tv",
+    parameters: options.Parameters = None,
+    correction: options.Correction = "local",
+    tile: options.Tile = None,
+    halo: options.Halo = None,
+    output_scale: Annotated[
+        str | None, Option(metavar="intensity|amplitude|db", help="Default: the input's scale.")
+    ] = None,
+    cog: Annotated[bool, Option("--cog", help="Write a cloud-optimised GeoTIFF.")] = False,
+    compression: Annotated[
+        str, Option(metavar="NAME", help="zstd, deflate or none; lzw for GeoTIFF; lz4 for zarr.")
+    ] = "auto",
+    zarr_format: Annotated[int, Option(metavar="2|3", help="GDAL and QGIS read 2.")] = 2,
+    overwrite: options.Overwrite = False,
+    resume: Annotated[bool, Option("--resume", help="Finish an interrupted run.")] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    dashboard: options.Dashboard = False,
+) -> None:
+    """Despeckle a scene, file to file.
+
+    \b
+    Examples:
+      unspeckle run scene.tif clean.tif
+      unspeckle run scene.tif clean.zarr --scale db --looks 4.4 -p lam=2.5
+    """
+    *inputs, target = paths
+    if len(inputs) != 1:
+        raise BadParameter("give one input, and then an output.")
+
+    from unspeckle.pipeline.writing import Output
+    from unspeckle.workflows.job import Job, Recipe, Source
+
+    source = Source(inputs=inputs, variables=variables, crop=crop, bbox=bbox, nodata=nodata)
+    recipe = Recipe(
+        solver=solver,
+        parameters=options.parse_parameters(parameters),
+        **options.parse_speckle(looks=looks, scale=scale, correlation=correlation),
+        output_scale=output_scale,
+        correction=correction,
+        tile=tile,
+        halo=halo,
+    )
+    output = Output.checked(
+        target,
+        overwrite=overwrite,
+        resume=resume,
+        cog=cog,
+        compression=compression,
+        zarr_format=zarr_format,
+    )
+    run_aloud(Job(source, recipe, output), scheduler, workers, dashboard)
+
+
+def run_aloud(
+    job: "Job", scheduler: str | None = None, workers: int | None = None, dashboard: bool = False
+) -> None:
+    """Run a job on a cluster, with its progress and its summary on the console."""
+    from unspeckle.workflows.cluster import cluster_for
+
+    with cluster_for(scheduler, workers, dashboard) as client:
+        if dashboard:
+            console.tell(f"Dashboard: {client.dashboard_link}")
+        with console.progress(PurePath(str(job.output.target)).name) as progress:
+            summary = job.run(progress)
+    for line in summary.lines():
+        console.say(line)

@@ -1,0 +1,105 @@
+"""`unspeckle simulate` and `unspeckle demo`."""
+
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, BadParameter, Option
+
+from unspeckle.workflows import console
+from unspeckle.workflows.cli import options
+from unspeckle.workflows.cli.run import run_aloud
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from unspeckle.pipeline.writing import Output
+
+_DEMO = {"shape": (1024, 1024), "looks": 2.0, "correlation": 0.2}
+
+
+def simulate(
+    output: Annotated[str, Argument(help="Ends in .tif or .zarr.", show_default=False)],
+    size: Annotated[str, Option(metavar="N|ROWSxCOLUMNS", help="In pixels.")] = "2048",
+    looks: Annotated[float, Option(metavar="L", help="Whole or fractional.")] = 1.0,
+    correlation: Annotated[float, Option(metavar="C", help="0 is white speckle.")] = 0.0,
+    scale: Annotated[str, Option(metavar="intensity|amplitude|db")] = "intensity",
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same scene.")] = 0,
+    truth: Annotated[
+        str | None, Option(metavar="FILE", help="Default: OUTPUT with _truth before its suffix.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Write a speckled scene of any size, and its truth beside it.
+
+    \b
+    Example:
+      unspeckle simulate scene.tif --size 4096x6000 --looks 4.4 --correlation 0.5
+    """
+    from unspeckle.pipeline import simulate_scene
+    from unspeckle.pipeline.writing import Output
+    from unspeckle.workflows.cluster import cluster_for
+
+    scene = simulate_scene(
+        _shape(size), looks=looks, correlation=correlation, seed=seed, scale=scale
+    )
+    outputs = {"noisy": Output.checked(output, overwrite=overwrite)}
+    stem, _, suffix = output.rstrip("/").rpartition(".")
+    outputs["truth"] = Output.checked(truth or f"{stem}_truth.{suffix}", overwrite=overwrite)
+    if outputs["truth"].target == outputs["noisy"].target:
+        raise BadParameter("the truth needs a file of its own.", param_hint="--truth")
+    for each in outputs.values():
+        each.refuse_existing()
+    with cluster_for(scheduler, workers, dashboard=False):
+        _write_apart(scene, outputs)
+
+
+def demo(
+    folder: Annotated[Path, Argument(help="Where the files go.")] = Path("unspeckle-demo"),
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Simulate a scene, despeckle it, and say where the results are.
+
+    \b
+    Example:
+      unspeckle demo
+    """
+    from unspeckle.pipeline import simulate_scene
+    from unspeckle.pipeline.writing import Output
+    from unspeckle.workflows.job import Job, Recipe, Source
+
+    if not overwrite:
+        folder = _unused(folder)
+    noisy, truth, clean = (
+        Output.checked(folder / f"{name}.tif", overwrite=overwrite)
+        for name in ("noisy", "truth", "clean")
+    )
+    _write_apart(simulate_scene(**_DEMO), {"noisy": noisy, "truth": truth})
+    run_aloud(Job(Source(inputs=[str(noisy.target)]), Recipe(), clean))
+    console.say(f"The results are in {folder.absolute()}")
+
+
+def _write_apart(scene: "xr.Dataset", outputs: "dict[str, Output]") -> None:
+    from unspeckle.pipeline.writing import write
+
+    for name, output in outputs.items():
+        with console.progress(PurePath(str(output.target)).name) as progress:
+            write(scene[[name]].rename({name: "backscatter"}), output, progress=progress)
+        console.say(f"Wrote {output.target} ({name})")
+
+
+def _shape(size: str) -> tuple[int, int]:
+    sides = size.lower().replace("×", "x").split("x")
+    if len(sides) > 2 or not all(side.strip().isdecimal() for side in sides):
+        raise BadParameter(f"write 2048 or 2048x4096, not {size!r}.", param_hint="--size")
+    return int(sides[0]), int(sides[-1])
+
+
+def _unused(folder: Path) -> Path:
+    """Go to a numbered folder beside it, rather than replace an earlier demo."""
+    candidate, number = folder, 1
+    while any((candidate / f"{name}.tif").exists() for name in ("noisy", "truth", "clean")):
+        number += 1
+        candidate = folder.absolute().with_name(f"{folder.absolute().name}-{number}")
+    return candidate

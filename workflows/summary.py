@@ -1,0 +1,76 @@
+"""What a finished job has to tell."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from unspeckle.pipeline.radiometry import FLOOR
+
+
+@dataclass(frozen=True)
+class BandSummary:
+    """One despeckled variable. `mean_ratio` is the mean intensity out over in."""
+
+    name: str
+    solver: str
+    scale: str
+    output_scale: str
+    looks: float
+    correlation: float
+    mean_ratio: float | None
+    valid_pixels: int
+    floored_pixels: int
+
+    @classmethod
+    def of(
+        cls, name: str, record: Mapping[str, Any], tallies: Sequence[Sequence[float]]
+    ) -> "BandSummary":
+        """Sum up the tiles' tallies; see `unspeckle.pipeline.radiometry.tally`."""
+        before, after, valid, floored = (math.fsum(t[i] for t in tallies) for i in range(4))
+        return cls(
+            name=name,
+            solver=record["solver"]["name"],
+            **{key: record[key] for key in ("scale", "output_scale", "looks", "correlation")},
+            mean_ratio=after / before if before else None,
+            valid_pixels=int(valid),
+            floored_pixels=int(floored),
+        )
+
+    def line(self) -> str:
+        scale = (
+            self.scale
+            if self.output_scale == self.scale
+            else f"{self.scale} to {self.output_scale}"
+        )
+        ratio = "undefined" if self.mean_ratio is None else f"{self.mean_ratio:.4f}"
+        line = (
+            f"{self.name}: scale {scale}, looks {self.looks:g}, correlation {self.correlation:g}, "
+            f"solver {self.solver}, mean ratio {ratio}"
+        )
+        if self.floored_pixels:
+            line += (
+                f"; {self.floored_pixels:,} pixels at or below zero intensity "
+                f"met the floor of {10 * math.log10(FLOOR):g} dB"
+            )
+        return line if self.valid_pixels else f"{line}; every pixel is missing"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One job. `was_finished` means that an earlier run had left nothing to resume."""
+
+    output: str
+    was_finished: bool
+    bands: list[BandSummary]
+    passed_through: list[str]
+    seconds: float
+
+    def lines(self) -> Iterator[str]:
+        if self.was_finished:
+            yield f"{self.output} is finished already."
+            return
+        yield from (band.line() for band in self.bands)
+        if self.passed_through:
+            yield f"Not backscatter, so not filtered: {', '.join(self.passed_through)}"
+        yield f"Wrote {self.output}, time {self.seconds:.1f} s"
