@@ -74,18 +74,21 @@ def open_scene(
     files = list(dict.fromkeys([location.path, *product.files]))
     version = tokenize([(file, _stamp(file)) for file in files], nodata, window)
     origin = {"source": location.path, "source_files": files}
+    lazy = {}
     for name in images:
         image, band = whole[name], product.bands[name]
         pixels = _pixels(location, image, band, nodata)
         pixels = pixels.part(tuple(window.get(dim, slice(None)) for dim in image.dims))
-        scene[name] = xr.Variable(
+        lazy[name] = xr.Variable(
             image.dims,
             lazy_array(pixels, tokenize(version, name)),
-            scene[name].attrs,
+            scene.variables[name].attrs,
             band.packing.history(image.dtype),
         )
-    for holder in (scene, *(scene.variables[name] for name in scene.data_vars)):
-        holder.encoding.update(origin)
+    scene = scene.assign(lazy)
+    scene.encoding.update(origin)
+    for name in scene.data_vars:
+        scene.variables[name].encoding.update(origin)
     return scene
 
 

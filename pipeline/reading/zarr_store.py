@@ -52,7 +52,7 @@ def read(location: Location) -> Product:
     bands: dict[Hashable, Band] = {}
     for name, image in layout.data_vars.items():
         if is_image(image):
-            array = arrays[str(name)]
+            array: Any = arrays[str(name)]
             rows, columns = (image.sizes[dim] for dim in spatial_dims(image))
             check_size(location, rows, columns, math.prod(image.shape) // max(rows * columns, 1))
             check_block(location, array.chunks, image.dtype)
