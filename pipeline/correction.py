@@ -15,8 +15,9 @@ holds: these are few, and a sweep vectorises where a scatter to each pixel's own
 import numpy as np
 from numpy.typing import NDArray
 
-from unspeckle.pipeline.scatterers import DARKEST, RADIUS, positive, speckle_share
+from unspeckle.pipeline.scatterers import DARKEST, RADIUS, new_ring, positive, speckle_share
 from unspeckle.solvers.compiled import inline, kernel
+from unspeckle.solvers.elementary import clip
 
 _CELL = 8
 
@@ -38,6 +39,8 @@ _LEVELS = 69  # Enough for all that `positive` returns.
 _LARGEST_RATIO = np.float32(1e38)
 
 _BLOCK = 256  # Columns swept at a time; a block is one cell high.
+_NODES = _BLOCK // _CELL
+_Y, _X, _POSITION = range(3)
 _ZERO, _QUARTER, _HALF, _ONE, _THREE_HALVES = np.float32([0, 0.25, 0.5, 1, 1.5])
 
 
@@ -65,9 +68,8 @@ def keep_mean(data: NDArray, estimate: NDArray) -> NDArray[np.float32]:
     # Levels that no pixel is on are never touched, and so never get memory from the system.
     grid = np.zeros((_LEVELS, 2, *nodes), np.float32)
 
-    speckle_share(data, estimate, out)
-    for level in np.flatnonzero(_spread(data, estimate, out, grid)):
-        _sums_to_gain(*grid[level])
+    used = _spread(data, estimate, new_ring(data.shape[1]), out, grid)
+    _sums_to_gains(grid, used)
     _apply_gain(data, estimate, out, grid)
     return out
 
@@ -80,31 +82,34 @@ def _read_only(image: NDArray) -> NDArray[np.float32]:
 
 
 @kernel
-def _spread(data: NDArray, estimate: NDArray, share: NDArray, grid: NDArray) -> NDArray:
-    """Add S w·y and S w·x to the grid's two planes, and return which levels were used."""
+def _spread(
+    data: NDArray, estimate: NDArray, ring: NDArray, share: NDArray, grid: NDArray
+) -> NDArray:
+    """Put w in `share`, and S w·y and S w·x in the grid's two planes. Return the levels used."""
     used = np.zeros(_LEVELS, np.bool_)
-    block = np.empty((3, _CELL, _BLOCK), np.float32)
-    sums = np.empty((2, 2, _BLOCK), np.float32)
-    for top in range(0, data.shape[0], _CELL):
-        for left in range(0, data.shape[1], _BLOCK):
-            first, last = _load(data, estimate, share, top, left, block)
-            for level in range(first, last + 1):
+    blocks = np.zeros((-(-data.shape[1] // _BLOCK), 3, _CELL, _BLOCK), np.float32)
+    spans = np.empty((len(blocks), 2), np.int32)
+    sums = np.empty((4, _BLOCK), np.float32)
+    for row in range(grid.shape[2] - 1):
+        top = row * _CELL
+        speckle_share(data, estimate, top, top + _CELL, ring, share)
+        _load(data, estimate, share, top, blocks, spans)
+        for b in range(len(blocks)):
+            for level in range(spans[b, 0], spans[b, 1]):
                 used[level] = True
                 for i in range(_BLOCK):
                     y_above = y_below = x_above = x_below = _ZERO
                     for k in range(_CELL):
-                        weight = _on_level(block[2, k, i], level)
-                        y, x = weight * block[0, k, i], weight * block[1, k, i]
+                        weight = _on_level(blocks[b, _POSITION, k, i], level)
+                        y, x = weight * blocks[b, _Y, k, i], weight * blocks[b, _X, k, i]
                         y_above += _BEFORE[k] * y
                         y_below += _AFTER[k] * y
                         x_above += _BEFORE[k] * x
                         x_below += _AFTER[k] * x
-                    sums[0, 0, i], sums[0, 1, i] = y_above, y_below
-                    sums[1, 0, i], sums[1, 1, i] = x_above, x_below
-                for plane in range(2):
-                    for side in range(2):
-                        nodes = grid[level, plane, top // _CELL + side, left // _CELL :]
-                        _add_to_nodes(sums[plane, side], nodes)
+                    sums[0, i], sums[1, i] = y_above, y_below
+                    sums[2, i], sums[3, i] = x_above, x_below
+                for n in range(4):
+                    _add_to_nodes(sums[n], grid[level, n // 2, row + n % 2, b * _NODES :])
     return used
 
 
@@ -112,53 +117,64 @@ def _spread(data: NDArray, estimate: NDArray, share: NDArray, grid: NDArray) -> 
 def _apply_gain(data: NDArray, estimate: NDArray, share: NDArray, grid: NDArray) -> None:
     """Read each pixel's gain from the grid's first plane; the result replaces `share`."""
     height, width = data.shape
-    block = np.empty((3, _CELL, _BLOCK), np.float32)
+    blocks = np.zeros((-(-width // _BLOCK), 3, _CELL, _BLOCK), np.float32)
+    spans = np.empty((len(blocks), 2), np.int32)
     gain = np.empty((_CELL, _BLOCK), np.float32)
     edges = np.zeros((2, _BLOCK), np.float32)
-    for top in range(0, height, _CELL):
-        for left in range(0, width, _BLOCK):
-            first, last = _load(data, estimate, share, top, left, block)
+    for row in range(grid.shape[2] - 1):
+        top = row * _CELL
+        _load(data, estimate, share, top, blocks, spans)
+        for b in range(len(blocks)):
             for k in range(_CELL):
                 for i in range(_BLOCK):
                     gain[k, i] = _ZERO
-            for level in range(first, last + 1):
-                for side in range(2):
-                    _from_nodes(grid[level, 0, top // _CELL + side, left // _CELL :], edges[side])
+            for level in range(spans[b, 0], spans[b, 1]):
+                for n in range(2):
+                    _from_nodes(grid[level, 0, row + n, b * _NODES :], edges[n])
                 for i in range(_BLOCK):
                     above, below = edges[0, i], edges[1, i]
                     for k in range(_CELL):
                         here = _BEFORE[k] * above + _AFTER[k] * below
-                        gain[k, i] += _on_level(block[2, k, i], level) * here
+                        gain[k, i] += _on_level(blocks[b, _POSITION, k, i], level) * here
+            left = b * _BLOCK
             for k in range(min(_CELL, height - top)):
                 y, out = data[top + k, left:], share[top + k, left:]
                 for i in range(min(_BLOCK, width - left)):
-                    out[i] = (_ONE - out[i]) * y[i] + block[1, k, i] * gain[k, i]
+                    out[i] = (_ONE - out[i]) * y[i] + blocks[b, _X, k, i] * gain[k, i]
 
 
 @kernel
 def _load(
-    data: NDArray, estimate: NDArray, share: NDArray, top: int, left: int, block: NDArray
-) -> tuple[int, int]:
-    """Fill `block` with w·y, w·x and the level of x; return the first and last level in it."""
-    rows, columns = min(_CELL, data.shape[0] - top), min(_BLOCK, data.shape[1] - left)
-    if rows < _CELL or columns < _BLOCK:
-        flat = block.reshape(-1)
-        for i in range(flat.size):
-            flat[i] = _ZERO
-    first, last = np.int32(_LEVELS), np.int32(-3)
-    for k in range(rows):
-        ys, xs, ws = data[top + k, left:], estimate[top + k, left:], share[top + k, left:]
-        weighted_y, weighted_x, levels = block[0, k], block[1, k], block[2, k]
-        for i in range(columns):
-            y, x, w = ys[i], positive(xs[i]), ws[i]
-            level = np.float32(np.int32(np.float32(x).view(np.int32) - _DARKEST_BITS))
-            level *= _LEVELS_PER_BIT
-            weighted_y[i] = w * y if w > _ZERO else _ZERO
-            weighted_x[i] = w * x
-            levels[i] = level
-            first = min(first, np.int32(level) if w > _ZERO else np.int32(_LEVELS))
-            last = max(last, np.int32(level) if w > _ZERO else np.int32(-3))
-    return int(first), int(last) + 2
+    data: NDArray, estimate: NDArray, share: NDArray, top: int, blocks: NDArray, spans: NDArray
+) -> None:
+    """Fill a row of blocks with w·y, w·x and x's position among the levels.
+
+    `spans` gets the start and stop of the levels that each block has weight on.
+    """
+    height, width = data.shape
+    for b in range(len(blocks)):
+        spans[b, 0], spans[b, 1] = _LEVELS, 0
+    # Row by row, not block by block: memory delivers an unbroken run several times faster.
+    for k in range(_CELL):
+        for b in range(len(blocks)):
+            if top + k >= height:
+                for i in range(_BLOCK):
+                    blocks[b, _Y, k, i] = blocks[b, _X, k, i] = _ZERO
+                continue
+            at = top + k, slice(b * _BLOCK, None)
+            ys, xs, ws = data[at], estimate[at], share[at]
+            start, stop = spans[b, 0], spans[b, 1]
+            for i in range(min(_BLOCK, width - b * _BLOCK)):
+                y, x, w = ys[i], positive(xs[i]), ws[i]
+                bits = np.int32(np.float32(x).view(np.int32) - _DARKEST_BITS)
+                position = np.float32(bits) * _LEVELS_PER_BIT
+                blocks[b, _Y, k, i] = w * y if w > _ZERO else _ZERO
+                blocks[b, _X, k, i] = w * x
+                blocks[b, _POSITION, k, i] = position
+                level = np.int32(position)
+                start = min(start, level if w > _ZERO else np.int32(_LEVELS))
+                stop = max(stop, np.int32(level + 3) if w > _ZERO else np.int32(0))
+            spans[b, 0], spans[b, 1] = start, stop
 
 
 @inline
@@ -173,7 +189,7 @@ def _on_level(position: np.float32, level: int) -> np.float32:
 @inline
 def _add_to_nodes(columns: NDArray, nodes: NDArray) -> None:
     carried = _ZERO
-    cells = min(_BLOCK // _CELL, nodes.size - 1)
+    cells = min(_NODES, nodes.size - 1)
     for cell in range(cells):
         before = after = _ZERO
         for k in range(_CELL):
@@ -186,23 +202,26 @@ def _add_to_nodes(columns: NDArray, nodes: NDArray) -> None:
 
 @inline
 def _from_nodes(nodes: NDArray, columns: NDArray) -> None:
-    for cell in range(min(_BLOCK // _CELL, nodes.size - 1)):
+    for cell in range(min(_NODES, nodes.size - 1)):
         before, after = nodes[cell], nodes[cell + 1]
         for k in range(_CELL):
             columns[cell * _CELL + k] = _BEFORE[k] * before + _AFTER[k] * after
 
 
 @kernel
-def _sums_to_gain(y: NDArray, x: NDArray) -> None:
-    """Replace one level's sums `y` by B (B y / B x)."""
-    _blur(y)
-    _blur(x)
-    for row in range(y.shape[0]):
-        for i in range(y.shape[1]):
-            ratio = y[row, i] / x[row, i] if x[row, i] > _ZERO else _ZERO
-            ratio = ratio if ratio < _LARGEST_RATIO else _LARGEST_RATIO
-            y[row, i] = ratio if ratio > -_LARGEST_RATIO else -_LARGEST_RATIO
-    _blur(y)
+def _sums_to_gains(grid: NDArray, used: NDArray) -> None:
+    """Replace each level's first plane, y, by B (B y / B x)."""
+    for level in range(_LEVELS):
+        if not used[level]:
+            continue
+        y, x = grid[level, 0], grid[level, 1]
+        _blur(y)
+        _blur(x)
+        for row in range(y.shape[0]):
+            for i in range(y.shape[1]):
+                ratio = y[row, i] / x[row, i] if x[row, i] > _ZERO else _ZERO
+                y[row, i] = clip(ratio, -_LARGEST_RATIO, _LARGEST_RATIO)
+        _blur(y)
 
 
 @kernel

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unspeckle.solvers.compiled import inline, kernel
+from unspeckle.solvers.elementary import clip
 
 RADIUS = 3
 """The background of a pixel is the median of the estimate within this many rows and columns."""
@@ -12,6 +13,7 @@ DARKEST = np.float32(2.0**-75)
 """An estimate below this, zero and negative ones included, counts as this."""
 
 _SIDE = 2 * RADIUS + 1
+_LANES = 64  # A window, padded to a whole number of vectors.
 _ONSET = np.float32(25)  # Single-look speckle passes 25 times its mean once in 10¹¹ pixels.
 _HOLE = np.float32("inf")
 _BRIGHTEST = np.float32(2.0**125)
@@ -25,23 +27,29 @@ def positive(x: np.float32) -> np.float32:
     return x if x < _BRIGHTEST else _BRIGHTEST
 
 
+def new_ring(width: int) -> NDArray[np.float32]:
+    """Make room for the last rows of the estimate, with holes all round the image."""
+    return np.full((_SIDE, width + 2 * RADIUS), _HOLE, np.float32)
+
+
 @kernel
-def speckle_share(data: NDArray, estimate: NDArray, share: NDArray) -> None:
-    """Fill `share` with the part of each pixel that is speckled ground and not a scatterer.
+def speckle_share(
+    data: NDArray, estimate: NDArray, top: int, bottom: int, ring: NDArray, share: NDArray
+) -> None:
+    """Fill rows of `share` with the part of each pixel that is speckled ground, not a scatterer.
 
     It falls from 1 at 25 times the pixel's background to 0 at 50 times, and is 0 at holes.
+    Go down the image from row 0 with one `new_ring`.
     """
     height, width = data.shape
-    # The last rows of the estimate, in a ring, with holes all round the image.
-    recent = np.full((_SIDE, width + 2 * RADIUS), _HOLE, np.float32)
     lowest = np.empty(width + 2 * RADIUS, np.float32)
     suspect = np.zeros(-(-width // 8) * 8, np.uint8)
     eight_suspects = suspect.view(np.uint64)
-    window = np.empty(_SIDE * _SIDE, np.float32)
+    window, ranks = np.zeros(_LANES, np.float32), np.zeros(_LANES, np.float32)
 
-    for row in range(-RADIUS, height):
+    for row in range(top if top else -RADIUS, min(bottom, height)):
         ahead = row + RADIUS
-        newest = recent[ahead % _SIDE, RADIUS:]
+        newest = ring[ahead % _SIDE, RADIUS:]
         if ahead < height:
             _copy_valid(data[ahead], estimate[ahead], newest)
         else:
@@ -49,12 +57,15 @@ def speckle_share(data: NDArray, estimate: NDArray, share: NDArray) -> None:
                 newest[column] = _HOLE
         if row < 0:
             continue
-        _screen(data[row], recent, lowest, suspect, share[row])
+        _screen(data[row], ring, lowest, suspect, share[row])
         for group in range(eight_suspects.size):
             if eight_suspects[group]:
                 for column in range(8 * group, 8 * group + 8):
                     if suspect[column]:
-                        share[row, column] = _share(data[row, column], recent, column, window)
+                        limit = data[row, column] / _ONSET
+                        if _median_is_under(limit, ring, column):
+                            median = _median(ring, column, window, ranks)
+                            share[row, column] = clip(_TWO - limit / median, _ZERO, _ONE)
 
 
 @inline
@@ -65,12 +76,12 @@ def _copy_valid(y: NDArray, x: NDArray, out: NDArray) -> None:
 
 
 @inline
-def _screen(y: NDArray, recent: NDArray, lowest: NDArray, suspect: NDArray, share: NDArray) -> None:
+def _screen(y: NDArray, ring: NDArray, lowest: NDArray, suspect: NDArray, share: NDArray) -> None:
     """Mark the few pixels that stand out even from their window's minimum, which is cheap."""
     for i in range(lowest.size):
-        low = recent[0, i]
+        low = ring[0, i]
         for k in range(1, _SIDE):
-            low = recent[k, i] if recent[k, i] < low else low
+            low = ring[k, i] if ring[k, i] < low else low
         lowest[i] = low
     for i in range(y.size):
         low = lowest[i]
@@ -81,26 +92,34 @@ def _screen(y: NDArray, recent: NDArray, lowest: NDArray, suspect: NDArray, shar
 
 
 @inline
-def _share(y: np.float32, recent: NDArray, column: int, window: NDArray) -> np.float32:
-    """One pixel's share, from the lower median of the valid pixels in its window."""
-    limit = y / _ONSET
-    valid = below = 0
+def _median_is_under(limit: np.float32, ring: NDArray, column: int) -> bool:
+    under = valid = 0
     for k in range(_SIDE):
-        for i in range(_SIDE):
-            x = recent[k, np.uint64(column + i)]
-            window[below] = x
-            below += x < limit
+        for j in range(_SIDE):
+            x = ring[k, np.uint64(column + j)]
+            under += x < limit
             valid += x < _HOLE
-    middle = (valid - 1) // 2
-    if below <= middle:
-        return _ONE
-    # The median is the largest value with no more than `middle` values under it.
-    median = DARKEST
-    for k in range(below):
-        x = window[k]
-        under = 0
-        for i in range(below):
-            under += window[i] < x
-        median = x if under <= middle and x > median else median
-    share = _TWO - limit / median
-    return share if share > _ZERO else _ZERO
+    return 2 * under >= valid
+
+
+@inline
+def _median(ring: NDArray, column: int, window: NDArray, ranks: NDArray) -> np.float32:
+    """Find the lower median of a window's valid values, by counting and not by sorting."""
+    valid = 0
+    for k in range(_SIDE):
+        for j in range(_SIDE):
+            window[k * _SIDE + j] = x = ring[k, np.uint64(column + j)]
+            valid += x < _HOLE
+    for i in range(_LANES):
+        ranks[i] = _ZERO
+    for k in range(_SIDE):
+        for i in range(_LANES):
+            rank = ranks[i]
+            for j in range(_SIDE):
+                rank += _ONE if window[k * _SIDE + j] < window[i] else _ZERO
+            ranks[i] = rank
+    median, half = DARKEST, np.float32(valid) / _TWO
+    for i in range(_SIDE * _SIDE):
+        x = window[i] if ranks[i] < half else DARKEST
+        median = x if x > median else median
+    return median
