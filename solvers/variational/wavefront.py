@@ -14,7 +14,7 @@ import numpy as np
 from numpy import float32 as f32
 
 from unspeckle.solvers.compiled import inline, kernel
-from unspeckle.solvers.elementary import clip, exp, log
+from unspeckle.solvers.elementary import TINY, clip, exp, log
 from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.variational.local_mean import Rows, local_mean, scratch_for
 
@@ -95,17 +95,20 @@ def _primal_step(ring: Rows, row: int, above: int, inverse_tau: f32) -> None:
 
 @inline
 def _start(y: Rows, means: Rows, middle: int, row: Rows) -> None:
-    """Start a row at its local mean, but at most twice that of any neighbour.
+    """Start a row at its local mean, or lower where a neighbour's mean is far lower.
 
     The plain mean smears a shore or a point target over the dark pixels next to it. They could
     not come down in time, for the data term pulls a pixel up fast but down only slowly.
     """
     for j in range(len(y)):
-        x = means[middle, j + 1]
+        mean = least = means[middle, j + 1]
         for k in range(3):
             for n in range(3):
-                limit = f32(2) * means[k, j + n]
-                x = limit if limit < x else x
+                least = means[k, j + n] if means[k, j + n] < least else least
+        # Speckle alone seldom takes this ratio under a fifth.
+        ratio = least / mean
+        x = mean * clip(f32(25) * ratio * ratio, f32(0.3) * ratio, f32(1))
+        x = TINY if x < TINY else x
         w = y[j] / x
         row[Z, j + LINE] = row[BAR, j + LINE] = log(x)
         row[W, j + LINE] = f32(0) if w < f32(1e-20) else w  # Denormal numbers are slow.
