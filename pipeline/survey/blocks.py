@@ -13,6 +13,8 @@ AMPLE_BLOCKS = 48
 MOST_MISSING = 0.5
 # A square of one value is solid from this side up; less is left by nearest-neighbour resampling.
 SOLID = 7
+# In median departures: about 3.5 standard deviations.
+STRAY = 5.5
 
 
 def without_fill(windows: np.ndarray) -> np.ndarray:
@@ -58,6 +60,21 @@ def brightest(blocks: np.ndarray, share: float) -> np.ndarray:
     means = np.nanmean(blocks, axis=(1, 2))
     least = np.sort(means)[-max(int(share * len(blocks)), FEWEST_BLOCKS)]
     return blocks[means >= least - 0.2 * abs(least)]
+
+
+def without_stray_lines(blocks: np.ndarray) -> np.ndarray:
+    """Blank the rows and columns that stand out: the next field's rim, a road, a bright target."""
+    if noise_was_subtracted(blocks):
+        return blocks
+    levels = _logarithms(blocks)
+    valid = ~np.isnan(levels)
+    stray = np.zeros(blocks.shape, bool)
+    for axis in (1, 2):
+        counts = valid.sum(axis, keepdims=True)
+        means = levels.sum(axis, where=valid, keepdims=True) / np.where(counts, counts, np.nan)
+        departures = np.abs(means - np.nanmedian(means, axis=(1, 2), keepdims=True))
+        stray |= departures > STRAY * np.nanmedian(departures)
+    return np.where(stray & (stray.mean(axis=(1, 2), keepdims=True) < 0.5), np.nan, blocks)
 
 
 def _above_noise_floor(blocks: np.ndarray) -> np.ndarray:

@@ -61,13 +61,16 @@ def find_db(sample: np.ndarray) -> Finding:
         return Finding(False, f"flat ground varies by {deviation:.3g}")
     if balanced:
         return Finding(True, span)
-    if deviation >= DB_SPECKLE[0] and skew < -max(3 * error, 0.015):
+    # With negatives, amplitude is ruled out, and intensity would lean far the other way.
+    least_linear_skew = 0.0 if low < 0 else -max(3 * error, 0.015)
+    if deviation >= DB_SPECKLE[0] and skew < least_linear_skew:
         return Finding(True, "the speckle leans to the dark side")
     is_narrow = low > 0 and deviation < middle / 10
     if not is_narrow and skew > max(3 * error, 0.03):
         return Finding(False, "the speckle leans to the bright side")
     # Uncalibrated dB looks like this, but so does a linear image of very many looks.
-    return Finding(None, span, leans_db=bool(is_narrow and deviation >= 1 and high < 100))
+    leans_db = is_narrow and deviation >= DB_SPECKLE[0] and high < 100
+    return Finding(None, span, leans_db=bool(leans_db))
 
 
 def amplitude_odds(

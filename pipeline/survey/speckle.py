@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from unspeckle.pipeline.survey.blocks import FEWEST_BLOCKS, flat_blocks
+from unspeckle.pipeline.survey.blocks import FEWEST_BLOCKS, flat_blocks, without_stray_lines
 
 # Speckle has lost its memory at the lag past which the contrast grows by less than this.
 PLATEAU = 1.05
@@ -20,9 +20,9 @@ LEAST_LOOKS = 0.1
 MOST_LOOKS = 1000.0
 # With this share of pixels at or below zero, the contrast is no longer bounded.
 NOISE_FLOOR_SHARE = 0.02
-# Speckle that is still correlated at lag 3 has slow swells, which the flattest blocks lack. This is
-# the variance that goes unseen, per unit of that correlation; a fit to simulations.
-UNSEEN_PER_TAIL = 0.6
+# Correlated speckle has slow swells, which the flattest blocks lack. This is the share of variance
+# that goes unseen, per unit of correlation at each lag; a fit to simulations.
+UNSEEN_VARIANCE = {2: 0.08, 3: 0.5}
 FEWEST_PAIRS = 16
 
 
@@ -43,6 +43,7 @@ def measure_speckle(intensity: np.ndarray) -> Measurement | None:
     blocks = flat_blocks(intensity.astype(np.float64, copy=False))
     if not len(blocks):
         return None
+    blocks = without_stray_lines(blocks)
     down, right = _independent_lag(blocks), _independent_lag(blocks.swapaxes(1, 2))
     far = [(down, right), (down, -right)]
     far_gap = _mean_square(blocks, far)
@@ -58,10 +59,12 @@ def measure_speckle(intensity: np.ndarray) -> Measurement | None:
     blocks, looks, correlation = blocks[usable], looks[usable], correlation[usable]
 
     pure = _untextured(looks, _chance(blocks.shape[1], float(np.median(correlation))))
-    tail = 1 - _mean_square(blocks[pure], [(3, 0), (0, 3)]) / far_gap[usable][pure]
-    unseen = 1 + UNSEEN_PER_TAIL * max(float(np.median(tail)), 0)
+    unseen = 1.0
+    for lag, weight in UNSEEN_VARIANCE.items():
+        ratios = _mean_square(blocks[pure], [(lag, 0), (0, lag)]) / far_gap[usable][pure]
+        unseen += weight * max(1 - float(np.median(ratios)), 0)
     return Measurement(
-        _rounded_looks(np.median(looks[pure]) / unseen),
+        _rounded_looks(1 / np.mean(1 / looks[pure]) / unseen),
         _rounded_correlation(1 - (1 - np.median(correlation[pure])) / unseen),
         blocks[pure],
     )

@@ -59,6 +59,12 @@ def test_the_unit_does_not_matter(rng, unit):
     assert (one.scale, one.looks, one.correlation) == (other.scale, other.looks, other.correlation)
 
 
+def test_fields_no_larger_than_a_block(rng):
+    intensity = fields(SHAPE, rng, field=16) * speckle(SHAPE, rng, 12, 0.5, "copula")
+    found = survey(xr.DataArray(np.sqrt(intensity)))
+    assert (found.scale, found.looks) == ("amplitude", pytest.approx(12, rel=0.12))
+
+
 def test_a_town_over_most_of_the_scene(rng):
     intensity = scene(rng, looks=8)
     intensity[:, 128:] *= texture((512, 384), rng, deviation_db=4)
