@@ -4,9 +4,9 @@ With `y` the data, `x` the estimate and `w` the share of a pixel that is not a s
 
     out = (1 - w)·y + w·x · Sᵀ B (B S w·y / B S w·x)
 
-`S` spreads pixels over the nodes of a coarse grid in (level of `x`, row, column), with weights that
-add up to 1, and `B` blurs each level in space. As `B` is symmetric, Σ out = Σ y. As levels do not mix,
-bright ground pays little to dark ground beside it. docs/mean.md has the figures and limits.
+`S` spreads pixels over the nodes of a coarse grid in (level of `x`, row, column), with weights
+that add up to 1, and `B` blurs each level in space. As `B` is symmetric, Σ out = Σ y. As levels
+do not mix, bright ground pays little to dark ground beside it. docs/mean.md has the figures.
 
 The kernels take a block of pixels at a time, and sweep it whole once for each level that it
 holds: these are few, and a sweep vectorises where a scatter to each pixel's own nodes does not.
@@ -15,7 +15,8 @@ holds: these are few, and a sweep vectorises where a scatter to each pixel's own
 import numpy as np
 from numpy.typing import NDArray
 
-from unspeckle.pipeline.scatterers import DARKEST, RADIUS, new_ring, positive, speckle_share
+from unspeckle.pipeline import pinholes, scatterers
+from unspeckle.pipeline.scatterers import DARKEST, new_ring, positive, speckle_share
 from unspeckle.solvers.compiled import inline, kernel
 from unspeckle.solvers.elementary import clip
 
@@ -24,8 +25,8 @@ _CELL = 8
 ALIGNMENT = _CELL
 """Arrays must start on a multiple of this in the scene, so that all tiles see the same grid."""
 
-REACH = 3 * _CELL + RADIUS
-"""The smallest halo that makes an aligned tile exact: two blurs, one cell and the median."""
+REACH = 3 * _CELL + scatterers.RADIUS + pinholes.RADIUS
+"""The smallest halo that makes an aligned tile exact: two blurs, one cell and two medians."""
 
 # Nodes lie on the corners of cells. This is a pixel's weight on the node after it.
 _AFTER = ((np.arange(_CELL) + 0.5) / _CELL).astype(np.float32)
@@ -64,6 +65,10 @@ def keep_mean(data: NDArray, estimate: NDArray) -> NDArray[np.float32]:
     out = np.empty(data.shape, np.float32)
     if out.size == 0:
         return out
+    if (data <= 0).any():
+        closed = np.empty_like(out)
+        pinholes.close_pinholes(data, estimate, closed)
+        estimate = _read_only(closed)
     nodes = [-(-side // _CELL) + 1 for side in data.shape]
     # Levels that no pixel is on are never touched, and so never get memory from the system.
     grid = np.zeros((_LEVELS, 2, *nodes), np.float32)

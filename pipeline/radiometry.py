@@ -80,11 +80,14 @@ def tally(
         stored = clean[start : start + step]
         before = to_intensity(noisy[start : start + step], noisy_scale)
         after = to_intensity(stored, clean_scale)
-        missing = np.isnan(before) | np.isnan(after)
-        if missing.any():
-            before, after = before[~missing], after[~missing]
-        sum_in += float(before.sum(dtype=np.float64))
-        sum_out += float(after.sum(dtype=np.float64))
+        with np.errstate(all="ignore"):
+            # Pairwise in float32 is good to 1e-7 for one piece, and several times faster.
+            sums = float(before.sum()), float(after.sum())
+        if not math.isfinite(sum(sums)):
+            present = ~(np.isnan(before) | np.isnan(after))
+            before, after = before[present], after[present]
+            sums = float(before.sum(dtype=np.float64)), float(after.sum(dtype=np.float64))
+        sum_in, sum_out = sum_in + sums[0], sum_out + sums[1]
         valid += before.size
         if clean_scale != "intensity":
             floored += int(np.count_nonzero(stored == floor))

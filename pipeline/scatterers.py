@@ -14,7 +14,7 @@ DARKEST = np.float32(2.0**-75)
 
 _SIDE = 2 * RADIUS + 1
 _LANES = 64  # A window, padded to a whole number of vectors.
-_ONSET = np.float32(25)  # Single-look speckle passes 25 times its mean once in 10¹¹ pixels.
+_ONSET = np.float32(20)  # Single-look speckle passes 20 times its mean once in 500 megapixels.
 _HOLE = np.float32("inf")
 _BRIGHTEST = np.float32(2.0**125)
 _ZERO, _ONE, _TWO = np.float32([0, 1, 2])
@@ -38,7 +38,7 @@ def speckle_share(
 ) -> None:
     """Fill rows of `share` with the part of each pixel that is speckled ground, not a scatterer.
 
-    It falls from 1 at 25 times the pixel's background to 0 at 50 times, and is 0 at holes.
+    It falls from 1 at 20 times the pixel's background to 0 at 40 times, and is 0 at holes.
     Go down the image from row 0 with one `new_ring`.
     """
     height, width = data.shape

@@ -10,15 +10,21 @@ from scipy import interpolate, ndimage, sparse
 from unspeckle.pipeline.correction import ALIGNMENT, REACH, keep_mean
 
 
+def lower_median(image, valid, side):
+    padded = np.pad(np.where(valid, image, np.nan), side // 2, constant_values=np.nan)
+    ranked = np.sort(sliding_window_view(padded, (side, side)).reshape(*image.shape, -1))
+    middle = (np.isfinite(ranked).sum(axis=-1, keepdims=True) - 1) // 2
+    return np.take_along_axis(ranked, middle, axis=-1)[..., 0]
+
+
 def by_the_formula(data, estimate):
     """The formula in float64, with S as a sparse matrix and B from SciPy."""
     valid = ~np.isnan(data)
-    guide = np.where(valid, np.maximum(estimate.astype(float), 2.0**-75), np.nan)
-    windows = sliding_window_view(np.pad(guide, 3, constant_values=np.nan), (7, 7))[valid]
-    ranked = np.sort(windows.reshape(-1, 49))
-    median = ranked[np.arange(len(ranked)), (np.isfinite(ranked).sum(axis=1) - 1) // 2]
+    guide = np.maximum(estimate.astype(float), 2.0**-75)
+    guide = np.where(data <= 0, np.maximum(guide, lower_median(guide, valid, 3)), guide)
+    median = lower_median(guide, valid, 7)[valid]
     y, x = data[valid].astype(float), guide[valid]
-    w = np.clip(2 - y / (25 * median), 0, 1)
+    w = np.clip(2 - y / (20 * median), 0, 1)
 
     mantissa, exponent = np.frexp(x)
     rows, columns = np.nonzero(valid)
@@ -46,11 +52,12 @@ def by_the_formula(data, estimate):
 
 
 def rough_pair(shape, seed=0, holes=0.05):
-    """Textured, speckled data with scatterers and holes, and a biased estimate of it."""
+    """Textured, speckled data with scatterers, zeros and holes, and a biased estimate of it."""
     rng = np.random.default_rng(seed)
     truth = np.exp(12 * ndimage.gaussian_filter(rng.normal(size=shape), 2.5))
     data = truth * rng.exponential(size=shape)
     data *= np.where(rng.random(shape) < 0.02, rng.uniform(20, 80, shape), 1)
+    data[rng.random(shape) < 0.03] = 0
     data[rng.random(shape) < holes] = np.nan
     return data.astype("f4"), (truth * rng.uniform(0.5, 1, shape)).astype("f4")
 
@@ -140,3 +147,11 @@ def test_a_scatterer_keeps_its_value_and_draws_no_ring():
     estimate = 0.8 * data
     data[30, 30], estimate[30, 30] = 100, 20
     np.testing.assert_allclose(keep_mean(data, estimate), data, rtol=1e-5)
+
+
+def test_a_lone_zero_is_filled_but_a_patch_of_zeros_stays():
+    data = np.ones((64, 128), "f4")
+    data[30, 20] = data[:, 100:] = 0
+    out = keep_mean(data, data)
+    assert out[30, 20] == pytest.approx(1, abs=0.01)
+    assert (out[:, 100:] == 0).all()
