@@ -136,7 +136,8 @@ def _role_in(label: list[str], is_complex: bool) -> Role | None:
         return "component"
 
     names_backscatter = any(_BACKSCATTER_WORD.fullmatch(word) for word in label)
-    if names_backscatter and (_DONE | _QUALIFIERS) & set(label):
+    counts_looks = any(a.isdigit() and b == "looks" for a, b in pairwise(label))
+    if counts_looks or (names_backscatter and (_DONE | _QUALIFIERS) & set(label)):
         return "backscatter"
     nouns = [
         word

@@ -10,7 +10,7 @@ NAMES = {
         C11 C22 T33 HHHH HVHV VVVH Sigma0_VV_slv1_01Jan2020 HH_angle_corrected VV_no_mask
         sigma0_incidence_angle_normalized VV_date_2 date1 date_1 time_0 date_20200101 Gamma0_VV_lat
         VV_noise_removed Bangladesh demo triangle Damask T12_VV_20200101 VV_phase_2
-        area_1 noisy noise_free""",
+        area_1 VV_4_looks noisy noise_free""",
     "angle": """angle localIncidenceAngle incidenceAngleFromEllipsoid local_incidence_angle linci
         projectedLocalIncidenceAngle inc_map incidence VV_angle elevation_angle theta""",
     "mask": "mask dataMask layover_shadow_mask VV_mask qa angle_mask layoverShadowMask",
