@@ -42,7 +42,7 @@ _LARGEST_RATIO = np.float32(1e38)
 _BLOCK = 256  # Columns swept at a time; a block is one cell high.
 _NODES = _BLOCK // _CELL
 _Y, _X, _POSITION = range(3)
-_ZERO, _QUARTER, _HALF, _ONE, _THREE_HALVES = np.float32([0, 0.25, 0.5, 1, 1.5])
+_ZERO, _QUARTER, _HALF, _ONE, _THREE_HALVES = map(np.float32, (0, 0.25, 0.5, 1, 1.5))
 
 
 def keep_mean(data: NDArray, estimate: NDArray) -> NDArray[np.float32]:
@@ -65,7 +65,7 @@ def keep_mean(data: NDArray, estimate: NDArray) -> NDArray[np.float32]:
     out = np.empty(data.shape, np.float32)
     if out.size == 0:
         return out
-    if (data <= 0).any():
+    if np.fmin.reduce(data, axis=None) <= 0:
         closed = np.empty_like(out)
         pinholes.close_pinholes(data, estimate, closed)
         estimate = _read_only(closed)
@@ -193,6 +193,7 @@ def _on_level(position: np.float32, level: int) -> np.float32:
 
 @inline
 def _add_to_nodes(columns: NDArray, nodes: NDArray) -> None:
+    """Share each of a block's columns between the nodes on either side of it."""
     carried = _ZERO
     cells = min(_NODES, nodes.size - 1)
     for cell in range(cells):
@@ -207,6 +208,7 @@ def _add_to_nodes(columns: NDArray, nodes: NDArray) -> None:
 
 @inline
 def _from_nodes(nodes: NDArray, columns: NDArray) -> None:
+    """Interpolate between nodes: the transpose of `_add_to_nodes`."""
     for cell in range(min(_NODES, nodes.size - 1)):
         before, after = nodes[cell], nodes[cell + 1]
         for k in range(_CELL):

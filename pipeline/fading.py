@@ -29,7 +29,7 @@ _KNOTS = (_SMALLEST_BITS + (np.arange(36 * 128 + 1, dtype=np.int32) << _SHIFT)).
 
 
 def speckle(
-    keys: NDArray[np.uint64], rows: range, columns: range, looks: float, correlation: float
+    keys: NDArray, rows: range, columns: range, looks: float, correlation: float
 ) -> NDArray[np.float32]:
     """Make a window of an endless field of speckle with mean 1."""
     fields, to_gaussian, to_gamma, taps = _recipe(looks, correlation)
@@ -45,8 +45,8 @@ def _recipe(looks: float, correlation: float) -> tuple[int, NDArray, NDArray, ND
     knots = _KNOTS.astype(np.float64)
     to_gaussian = -special.ndtri(np.minimum(knots, 1) / 2)
     to_gamma = special.gammainccinv(looks / fields, special.erfc(knots / math.sqrt(2))) / looks
-    taps = _taps(to_gamma, correlation) if correlation else np.ones(1)
-    return fields, *(table.astype(np.float32) for table in (to_gaussian, to_gamma, taps))
+    taps = _taps(to_gamma, correlation) if correlation else np.ones(1, np.float32)
+    return fields, to_gaussian.astype(np.float32), to_gamma.astype(np.float32), taps
 
 
 def _taps(to_gamma: NDArray, correlation: float) -> NDArray:
@@ -69,7 +69,7 @@ def _taps(to_gamma: NDArray, correlation: float) -> NDArray:
         too_wide = shares @ (taps[1:] @ taps[:-1]) ** orders > correlation
         narrow, wide = (narrow, sigma) if too_wide else (sigma, wide)
     # Products of negligible taps would be denormal, and slow.
-    return taps[taps > 1e-6]
+    return taps[taps > 1e-6].astype(np.float32)
 
 
 @kernel
@@ -114,7 +114,7 @@ def _add_multiple(total: NDArray, factor: np.float32, values: NDArray) -> None:
 @kernel
 def _look_up(table: NDArray, value: np.float32) -> np.float32:
     """Interpolate a function that is tabulated at `_KNOTS`."""
-    bits = max(np.float32(value).view(np.int32) - _SMALLEST_BITS, 0)
+    bits = max(int(np.float32(value).view(np.int32)) - _SMALLEST_BITS, 0)
     index = min(bits >> _SHIFT, _KNOTS.size - 2)
     low, high = table[np.uint64(index)], table[np.uint64(index + 1)]
     return low + np.float32(bits - (index << _SHIFT)) * np.float32(2.0**-_SHIFT) * (high - low)

@@ -41,7 +41,7 @@ class _District(NamedTuple):
     strips_per_pixel: float
 
 
-def landscape(keys: NDArray[np.uint64], rows: range, columns: range) -> NDArray[np.float32]:
+def landscape(keys: NDArray, rows: range, columns: range) -> NDArray[np.float32]:
     """Give σ⁰, as intensity, in a window of the landscape that `keys` stand for."""
     top, left = rows.start - rows.start % _PATCH, columns.start - columns.start % _PATCH
     patches = -((top - rows.stop) // _PATCH), -((left - columns.stop) // _PATCH)

@@ -17,7 +17,7 @@ _LANES = 64  # A window, padded to a whole number of vectors.
 _ONSET = np.float32(20)  # Single-look speckle passes 20 times its mean once in 500 megapixels.
 _HOLE = np.float32("inf")
 _BRIGHTEST = np.float32(2.0**125)
-_ZERO, _ONE, _TWO = np.float32([0, 1, 2])
+_ZERO, _ONE, _TWO = map(np.float32, (0, 1, 2))
 
 
 @inline

@@ -133,5 +133,5 @@ def _check(shape: Any, looks: Any, correlation: Any, seed: Any, scale: Any) -> N
         raise InputError(f"Unknown scale {scale!r}. Use one of: {', '.join(SCALES)}.")
 
 
-def _within(value: Any, kind: type, low: float, high: float) -> bool:
+def _within(value: Any, kind: Any, low: float, high: float) -> bool:
     return isinstance(value, kind) and low <= value <= high

@@ -1,5 +1,7 @@
 """Simulated scenes: the speckle against its law, the landscape against its description."""
 
+from unittest import mock
+
 import dask
 import numpy as np
 import pytest
@@ -51,17 +53,15 @@ def test_white_speckle_has_no_pattern():
     assert abs(autocorrelation[1:]).max() < 6 / 512
 
 
-@given(*[st.integers(0, 99)] * 2, *[st.integers(0, 60)] * 2, st.sampled_from([1, 3, -2]))
-def test_a_window_is_the_same_however_it_is_cut(top, left, height, width, step):
-    noisy = simulate_scene((10_000, 10_000), looks=1.5, correlation=0.5).noisy
-    # Make it in one piece, then again across the corner of four chunks.
-    start = TILE - 80
-    maker = noisy.data.dask.layers[noisy.data.name].indices[0][0]
-    whole = maker[start : start + 160, start : start + 160]
-    cut = noisy[start + top : start + top + height, start + left : start + left + width]
-    np.testing.assert_array_equal(
-        cut[::step].values, whole[top : top + height, left : left + width][::step]
-    )
+@given(st.integers(13, 60), st.slices(70), st.slices(90))
+def test_pixels_do_not_depend_on_chunks_or_slices(tile, rows, columns):
+    whole = simulate_scene((70, 90), looks=1.5, correlation=0.5).noisy.values
+    with mock.patch("unspeckle.pipeline.simulate.TILE", tile):
+        noisy = simulate_scene((70, 90), looks=1.5, correlation=0.5).noisy
+    assert noisy.data.chunksize == (tile, tile)
+    np.testing.assert_array_equal(noisy, whole)
+    np.testing.assert_array_equal(noisy[rows, columns], whole[rows, columns])
+    np.testing.assert_array_equal(noisy[tile, columns], whole[tile, columns])
 
 
 def test_a_small_scene_is_the_corner_of_a_large_one():
