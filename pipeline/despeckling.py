@@ -135,9 +135,8 @@ def _despeckle_band(band: xr.DataArray, found: Survey, method: Method) -> xr.Dat
         TileFilter(solver, found.looks, found.scale, output_scale, keeps_mean), noisy
     )
 
-    result = band.copy(
-        deep=False, data=planes.copy(deep=False, data=clean).transpose(*band.dims).data
-    )
+    in_order = xr.Variable(planes.dims, clean).transpose(*band.dims)
+    result = band.copy(deep=False, data=in_order.data)
     result.encoding = inherited_encoding(band, noisy, result.data)
     result.attrs = {
         k: v for k, v in band.attrs.items() if not str(k).lower().startswith(_STALE_ATTRS)

@@ -30,7 +30,7 @@ def computation_of(variable: xr.Variable) -> str:
 
 def sources_of(data: xr.DataArray | xr.Dataset) -> list[str]:
     """List the files and folders that the data are read from, as far as they are known."""
-    parts = [data] if isinstance(data, xr.DataArray) else [data, *data.variables.values()]
+    parts: list[Any] = [data, *(data.variables.values() if isinstance(data, xr.Dataset) else ())]
     found = [
         str(source)
         for part in parts

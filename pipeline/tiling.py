@@ -62,7 +62,7 @@ def side_of_chunks(array: da.Array, reach: int) -> int | None:
     rows, columns = array.chunksize[-2:]
     is_cut = min(array.numblocks[-2:]) > 1
     suits = max(_HALOS_PER_TILE * reach, 256) <= rows == columns <= 2 * TILE
-    return rows if is_cut and suits else None
+    return int(rows) if is_cut and suits else None
 
 
 @dataclass(frozen=True)

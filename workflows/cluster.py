@@ -24,7 +24,7 @@ SETTINGS = {
 }
 """dask's settings for every scheduler that we start."""
 
-NO_HTTP = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
+NO_HTTP: dict = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 """dask always opens HTTP ports, and has no TLS keys for them; with these they serve nothing."""
 
 

@@ -82,7 +82,7 @@ class _Feed:
 
 
 def _stream_locally(stretches: Iterable[Stretch]) -> Generator[list, None, None]:
-    get = dask.base.get_scheduler() or dask.threaded.get
+    get: Any = dask.base.get_scheduler() or dask.threaded.get
     threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     for stretch in stretches:
         feed = _Feed(*stretch)

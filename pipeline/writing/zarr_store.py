@@ -14,6 +14,7 @@ import numcodecs
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
 from unspeckle.pipeline.errors import InputError
@@ -34,9 +35,9 @@ _CODECS = {
         "lz4": numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE),
     },
     3: {
-        "zstd": zarr.codecs.ZstdCodec(level=1),
-        "deflate": zarr.codecs.GzipCodec(level=1),
-        "lz4": zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+        "zstd": ZstdCodec(level=1),
+        "deflate": GzipCodec(level=1),
+        "lz4": BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
     },
 }
 _TIME_ENCODING = ("units", "calendar")
@@ -151,9 +152,9 @@ class _ChunkWriter:
 
 def _template(scene: xr.Dataset, layout: Layout, output: Output) -> tuple[xr.Dataset, dict]:
     """Give the scene with stand-ins for its images, and how to encode those."""
-    for name in map(str, scene.variables):
-        if not name or "/" in name or "\\" in name or name.startswith(".") or name in ZARR_METADATA:
-            raise InputError(f"zarr cannot store a variable named {name!r}. Rename it.")
+    for key in map(str, scene.variables):
+        if not key or "/" in key or "\\" in key or key.startswith(".") or key in ZARR_METADATA:
+            raise InputError(f"zarr cannot store a variable named {key!r}. Rename it.")
     template = scene.copy(deep=False)
     template.attrs = as_json(scene.attrs)
     crs = place_of(scene).crs

@@ -1,7 +1,7 @@
 """`unspeckle simulate` and `unspeckle demo`."""
 
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, BadParameter, Option
 
@@ -14,15 +14,15 @@ if TYPE_CHECKING:
 
     from unspeckle.pipeline.writing import Output
 
-_DEMO = {"shape": (1024, 1024), "looks": 2.0, "correlation": 0.2}
-
 
 def simulate(
     output: Annotated[str, Argument(help="Ends in .tif or .zarr.", show_default=False)],
     size: Annotated[str, Option(metavar="N|ROWSxCOLUMNS", help="In pixels.")] = "2048",
     looks: Annotated[float, Option(metavar="L", help="Whole or fractional.")] = 1.0,
     correlation: Annotated[float, Option(metavar="C", help="0 is white speckle.")] = 0.0,
-    scale: Annotated[str, Option(metavar="intensity|amplitude|db")] = "intensity",
+    scale: Annotated[
+        Literal["intensity", "amplitude", "db"], Option(case_sensitive=False)
+    ] = "intensity",
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same scene.")] = 0,
     truth: Annotated[
         str | None, Option(metavar="FILE", help="Default: OUTPUT with _truth before its suffix.")
@@ -75,7 +75,8 @@ def demo(
         Output.checked(folder / f"{name}.tif", overwrite=overwrite)
         for name in ("noisy", "truth", "clean")
     )
-    _write_apart(simulate_scene(**_DEMO), {"noisy": noisy, "truth": truth})
+    scene = simulate_scene((1024, 1024), looks=2, correlation=0.2)
+    _write_apart(scene, {"noisy": noisy, "truth": truth})
     run_aloud(Job(Source(inputs=[str(noisy.target)]), Recipe(), clean))
     console.say(f"The results are in {folder.absolute()}")
 
