@@ -6,6 +6,7 @@ Importing this package registers the `.unspeckle` accessor on DataArrays and Dat
 from unspeckle.pipeline import accessor as _accessor  # noqa: F401
 from unspeckle.pipeline.despeckling import despeckle
 from unspeckle.pipeline.errors import InputError, RunError, SceneWarning
+from unspeckle.pipeline.metrics import mae, psnr, relative_error, ssim, vsnr
 from unspeckle.pipeline.reading import open_scene
 from unspeckle.pipeline.simulate import simulate_scene
 from unspeckle.pipeline.writing import write_scene
@@ -15,7 +16,12 @@ __all__ = [
     "RunError",
     "SceneWarning",
     "despeckle",
+    "mae",
     "open_scene",
+    "psnr",
+    "relative_error",
     "simulate_scene",
+    "ssim",
+    "vsnr",
     "write_scene",
 ]

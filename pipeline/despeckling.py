@@ -1,29 +1,25 @@
 """`despeckle`: settle what belongs to the scene, then map a solver over its tiles."""
 
 import json
-import math
 from collections.abc import Hashable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import dask.array as da
 import xarray as xr
 
-from unspeckle.pipeline import correction as mean_correction
 from unspeckle.pipeline import record
 from unspeckle.pipeline.bands import is_backscatter, role
 from unspeckle.pipeline.errors import InputError, warn
 from unspeckle.pipeline.grid import is_image, spatial_dims
 from unspeckle.pipeline.lineage import inherited_encoding
+from unspeckle.pipeline.plan import Plan
 from unspeckle.pipeline.reading import decode
-from unspeckle.pipeline.settings import Method, PerVariable, pixel_count, stated_speckle
+from unspeckle.pipeline.settings import Method, PerVariable, stated_speckle
 from unspeckle.pipeline.survey import SCALE_ATTRIBUTE, Survey, survey
-from unspeckle.pipeline.tile import TileFilter
-from unspeckle.pipeline.tiling import Tiling, side_of_chunks
-from unspeckle.solvers import Solver, Speckle, describe
+from unspeckle.pipeline.temporal import time_dim
+from unspeckle.solvers import Solver, describe
 
 Scene = TypeVar("Scene", xr.DataArray, xr.Dataset)
 
-_ASSUMED_HALO = 32
 _STALE_ATTRS = ("statistics_", "valid_", "actual_range", SCALE_ATTRIBUTE)
 _NOTICES = {
     "covariance": "passed through unfiltered. The covariance matrix is not filtered as a whole.",
@@ -42,6 +38,7 @@ def despeckle(
     correlation: PerVariable[float | str] = "auto",
     output_scale: str | None = None,
     correction: str = "local",
+    temporal: str = "none",
     tile: int | None = None,
     halo: int | None = None,
 ) -> Scene:
@@ -62,6 +59,9 @@ def despeckle(
         The scale of the result; by default the input's. Complex input gives intensity.
     correction
         "local" keeps the mean intensity, region by region. "none" gives the solver's own result.
+    temporal
+        For a time series. "ratio" despeckles the temporal mean, then each date's ratio to it.
+        "quegan" is the classical multi-temporal filter. "none" takes each date alone.
     tile
         The side of a tile in pixels, rounded up to what the halo and the solver's grid need.
     halo
@@ -72,11 +72,14 @@ def despeckle(
     The same type as `data`, in float32, with NaN where a pixel is missing. The attribute
     ``unspeckle`` records the settings as JSON.
     """
-    method = Method.checked(solver, output_scale, correction, tile, halo)
+    method = Method.checked(solver, output_scale, correction, temporal, tile, halo)
     bands = backscatter_of(data)
+    dims = {name: _plane_dims(band, method) for name, band in bands.items()}
     stated = stated_speckle(list(bands), looks=looks, scale=scale, correlation=correlation)
     clean = {
-        name: _despeckle_band(band, survey(band, **stated[name], scene_attrs=data.attrs), method)
+        name: _despeckle_band(
+            band, dims[name], survey(band, **stated[name], scene_attrs=data.attrs), method
+        )
         for name, band in bands.items()
     }
     if isinstance(data, xr.DataArray):
@@ -119,59 +122,38 @@ def _without_cross_terms(scene: xr.Dataset) -> xr.Dataset:
     return scene.drop_vars([name for name in roles if roles[name] == "cross-term"])
 
 
-def _despeckle_band(band: xr.DataArray, found: Survey, method: Method) -> xr.DataArray:
-    solver = method.solver
-    if hasattr(solver, "for_speckle"):
-        solver = solver.for_speckle(Speckle(found.looks, found.correlation))
-    output_scale = method.output_scale or found.scale
-    keeps_mean = method.correction == "local"
+def _plane_dims(band: xr.DataArray, method: Method) -> tuple[Hashable, ...]:
+    """Give the dimensions that are filtered together."""
+    return (*([] if method.temporal == "none" else [time_dim(band)]), *spatial_dims(band))
 
-    planes = band.variable.transpose(..., *spatial_dims(band))
-    noisy = planes.data
-    tiling = _plan_tiles(noisy, solver, method)
-    if not isinstance(noisy, da.Array):
-        noisy = da.from_array(noisy, (1,) * (noisy.ndim - 2) + (tiling.side, tiling.side))
-    clean = tiling.map(
-        TileFilter(solver, found.looks, found.scale, output_scale, keeps_mean), noisy
-    )
 
-    in_order = xr.Variable(planes.dims, clean).transpose(*band.dims)
-    result = band.copy(deep=False, data=in_order.data)
+def _despeckle_band(
+    band: xr.DataArray, dims: tuple[Hashable, ...], found: Survey, method: Method
+) -> xr.DataArray:
+    planes = band.variable.transpose(..., *dims)
+    plan = Plan.of(planes.data, found, method)
+    noisy = plan.as_dask(planes.data)
+    clean = xr.Variable(planes.dims, plan.apply(noisy)).transpose(*band.dims)
+
+    result = band.copy(deep=False, data=clean.data)
     result.encoding = inherited_encoding(band, noisy, result.data)
     result.attrs = {
         k: v for k, v in band.attrs.items() if not str(k).lower().startswith(_STALE_ATTRS)
     }
+    output_scale = plan.single.output_scale
     if output_scale != found.scale or band.dtype.kind == "c":
         result.attrs["units"] = _UNITS[output_scale]
     result.attrs[record.ATTRIBUTE] = json.dumps(
         record.new_record(
-            solver=describe(solver),
+            solver=describe(plan.single.solver),
             looks=found.looks,
             scale=found.scale,
             correlation=found.correlation,
             output_scale=output_scale,
             correction=method.correction,
-            tile=tiling.side,
-            halo=tiling.halo,
+            temporal=method.temporal,
+            tile=plan.tiling.side,
+            halo=plan.tiling.halo,
         )
     )
     return result
-
-
-def _plan_tiles(noisy: Any, solver: Solver, method: Method) -> Tiling:
-    stated = getattr(solver, "halo", None) if method.halo is None else method.halo
-    reach = _ASSUMED_HALO if stated is None else pixel_count("solver's halo", stated, least=0)
-    alignment = pixel_count("solver's alignment", getattr(solver, "alignment", 1), least=1)
-    if method.correction == "local":
-        reach += mean_correction.REACH
-        alignment = math.lcm(alignment, mean_correction.ALIGNMENT)
-    side = method.tile
-    if side is None and isinstance(noisy, da.Array):
-        side = side_of_chunks(noisy, reach)
-    tiling = Tiling.plan(side, reach, alignment)
-    if stated is None and max(noisy.shape[-2:]) > tiling.side:
-        warn(
-            f"The solver states no halo, so {_ASSUMED_HALO} pixels are assumed. "
-            "If it reaches further there will be seams: give its reach as halo= (--halo)."
-        )
-    return tiling

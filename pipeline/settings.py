@@ -14,6 +14,7 @@ T = TypeVar("T")
 PerVariable: TypeAlias = T | Mapping[Any, T] | Sequence[T]
 
 CORRECTIONS = ("local", "none")
+TEMPORAL_MODES = ("none", "quegan", "ratio")
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,13 @@ class Method:
     solver: Solver
     output_scale: Scale | None
     correction: str
+    temporal: str
     tile: int | None
     halo: int | None
 
     @classmethod
     def checked(
-        cls, solver: Any, output_scale: Any, correction: str, tile: Any, halo: Any
+        cls, solver: Any, output_scale: Any, correction: str, temporal: str, tile: Any, halo: Any
     ) -> "Method":
         if isinstance(solver, str):
             solver = get_solver(solver)
@@ -40,6 +42,7 @@ class Method:
             solver,
             None if output_scale is None else _choice("output scale", output_scale, SCALES),
             _choice("correction", correction, CORRECTIONS),
+            _choice("temporal mode", temporal, TEMPORAL_MODES),
             None if tile is None else pixel_count("tile", tile, least=1),
             None if halo is None else pixel_count("halo", halo, least=0),
         )

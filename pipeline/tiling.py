@@ -6,9 +6,18 @@ from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
+from dask.array.overlap import overlap, trim_overlap
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
 from unspeckle.pipeline.grid import TILE
+from unspeckle.pipeline.temporal import TemporalFilter
 
+RUNNING_SUM = "running-sum"
+"""Names the tasks that sum over dates, so that a writer can send them out date by date."""
+
+_GUIDE = "temporal-guide"
 # In a tile of fewer halos than this, over a third of the work is thrown away.
 _HALOS_PER_TILE = 8
 
@@ -29,25 +38,45 @@ class Tiling:
         # dask takes a halo from the next tile only.
         return cls(_round_up(max(side, halo), alignment), halo)
 
-    def map(self, function: Callable[..., np.ndarray], *arrays: da.Array) -> da.Array:
-        """Apply a function of 2-D tiles to arrays of one shape, whose last two axes are spatial.
+    def map(self, function: Callable[[np.ndarray], np.ndarray], array: da.Array) -> da.Array:
+        """Apply a function of 2-D tiles to an array whose last two axes are spatial.
 
         Nothing is padded: at the scene's edge a tile has no halo.
         """
-        *slices, height, width = arrays[0].shape
-        chunks = (*((1,) * size for size in slices), self._cuts(height), self._cuts(width))
-        depth = tuple(self.halo if len(cuts) > 1 else 0 for cuts in chunks[-2:])
+        tiles, depth = self._tiles(array)
         mapped = da.map_overlap(
             _OnPlane(function),
-            *(array.rechunk(chunks) for array in arrays),
-            depth=(0,) * len(slices) + depth,
+            tiles,
+            depth=depth,
             boundary="none",
             allow_rechunk=False,
-            meta=np.empty((0,) * len(chunks), np.float32),
+            meta=_meta(array),
             token="despeckle",
         )
-        # zarr refuses a last chunk that is larger than the others.
-        return mapped.rechunk((1,) * len(slices) + (self.side, self.side))
+        return self._regular(mapped)
+
+    def map_series(self, steps: TemporalFilter, array: da.Array) -> da.Array:
+        """As `map`, for dates on the third axis from the end, which share a guide in each tile."""
+        tiles, depth = self._tiles(array)
+        haloed = overlap(tiles, depth, boundary="none", allow_rechunk=False)
+        mapped = da.map_blocks(
+            _OnPlane(steps.apply),
+            haloed,
+            _guides(steps, haloed),
+            meta=_meta(array),
+            token="despeckle",
+        )
+        return self._regular(trim_overlap(mapped, depth, boundary="none"))
+
+    def _tiles(self, array: da.Array) -> tuple[da.Array, tuple[int, ...]]:
+        *slices, height, width = array.shape
+        cuts = self._cuts(height), self._cuts(width)
+        depth = (0,) * len(slices) + tuple(self.halo if len(c) > 1 else 0 for c in cuts)
+        return array.rechunk((1,) * len(slices) + cuts), depth
+
+    def _regular(self, array: da.Array) -> da.Array:
+        """Undo a joined remainder: zarr refuses a last chunk that is larger than the others."""
+        return array.rechunk((1,) * (array.ndim - 2) + (self.side, self.side))
 
     def _cuts(self, size: int) -> tuple[int, ...]:
         """Cut an axis. A remainder that is thinner than the halo joins the tile before it."""
@@ -65,6 +94,11 @@ def side_of_chunks(array: da.Array, reach: int) -> int | None:
     return int(rows) if is_cut and suits else None
 
 
+def sums_over_dates(array: da.Array) -> bool:
+    """Tell whether `map_series` had a part in an array."""
+    return any(layer.startswith(f"{_GUIDE}-") for layer in array.dask.layers)
+
+
 @dataclass(frozen=True)
 class _OnPlane:
     """Show a function the one plane that each block holds."""
@@ -74,6 +108,34 @@ class _OnPlane:
     def __call__(self, *blocks: np.ndarray) -> np.ndarray:
         shape = blocks[0].shape
         return self.function(*(block.reshape(shape[-2:]) for block in blocks)).reshape(shape)
+
+
+def _guides(steps: TemporalFilter, haloed: da.Array) -> da.Array:
+    """Sum each tile's dates in a chain, of which one link at a time need be in memory."""
+    token = tokenize(steps, haloed)
+    running, name = f"{RUNNING_SUM}-{token}", f"{_GUIDE}-{token}"
+    *outer, dates, rows, columns = haloed.numblocks
+    tasks = []
+    for *lead, row, column in np.ndindex(*outer, rows, columns):
+        so_far = None
+        for date in range(dates):
+            index = (*lead, date, row, column)
+            tile = TaskRef((haloed.name, *index))
+            tasks.append(Task((running, *index), _added, steps, so_far, tile))
+            so_far = tasks[-1].ref()
+        tasks.append(Task((name, *lead, 0, row, column), steps.guide, so_far))
+    graph = HighLevelGraph.from_collections(name, {t.key: t for t in tasks}, [haloed])
+    chunks = (*haloed.chunks[:-3], (1,), *haloed.chunks[-2:])
+    return da.Array(graph, name, chunks, meta=_meta(haloed))
+
+
+def _added(steps: TemporalFilter, so_far: np.ndarray | None, block: np.ndarray) -> np.ndarray:
+    sums = steps.sums(block.reshape(block.shape[-2:]))
+    return sums if so_far is None else np.add(sums, so_far, out=sums)
+
+
+def _meta(like: da.Array) -> np.ndarray:
+    return np.empty((0,) * like.ndim, np.float32)
 
 
 def _round_up(size: int, step: int) -> int:

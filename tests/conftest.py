@@ -55,3 +55,17 @@ def cli(capsys, monkeypatch):
         return subprocess.CompletedProcess(arguments, status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def _object_store():
+    import object_store
+
+    yield from object_store.serve()
+
+
+@pytest.fixture
+def s3(_object_store):
+    """An empty bucket on loopback; see `object_store.ObjectStore`."""
+    _object_store.reset()
+    return _object_store

@@ -9,7 +9,8 @@ from typing import Any
 import dask
 import xarray as xr
 
-from unspeckle.pipeline import despeckle, open_scene
+from unspeckle import pipeline
+from unspeckle.pipeline import InputError, despeckle, open_scene
 from unspeckle.pipeline.despeckling import backscatter_of
 from unspeckle.pipeline.lineage import sources_of
 from unspeckle.pipeline.radiometry import tally
@@ -26,16 +27,25 @@ class Source:
     """What to read. The fields are the arguments of `open_scene`."""
 
     inputs: Sequence[str]
+    stack: bool = False
     variables: Sequence[str] | None = None
     crop: Sequence[int] | None = None
     bbox: Sequence[float] | None = None
     nodata: Any = "auto"
+    calibrate: str | None = None
+    remove_noise: bool = False
 
     def open(self) -> xr.Dataset:
-        (path,) = self.inputs
-        return open_scene(
-            path, variables=self.variables, crop=self.crop, bbox=self.bbox, nodata=self.nodata
-        )
+        options = {k: v for k, v in vars(self).items() if k not in ("inputs", "stack")}
+        options = {k: v for k, v in options.items() if v or k == "nodata"}
+        if self.stack:
+            return pipeline.open_stack(self.inputs, **options)
+        if len(self.inputs) != 1:
+            raise InputError(
+                f"{len(self.inputs)} inputs need --stack, which reads them as one time series. "
+                "For separate scenes use 'unspeckle batch'."
+            )
+        return open_scene(self.inputs[0], **options)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +59,7 @@ class Recipe:
     correlation: Any = "auto"
     output_scale: str | None = None
     correction: str = "local"
+    temporal: str = "none"
     tile: int | None = None
     halo: int | None = None
 

@@ -9,11 +9,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from dask._task_spec import convert_legacy_graph
+from dask._task_spec import convert_legacy_graph, cull
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import GraphNode, Task, TaskRef
 from dask.typing import Key
 from dask.utils import ensure_dict, key_split
+
+from unspeckle.pipeline.tiling import RUNNING_SUM
 
 Graph = dict[Key, GraphNode]
 
@@ -23,11 +25,13 @@ _RIM = "rim"
 def lean_graph(whole: HighLevelGraph, outputs: Sequence[Task]) -> tuple[Graph, list[Key]]:
     """Take what `outputs` need from a graph, fused, under keys that nothing else uses.
 
-    Returns the tasks, and the new keys of the outputs.
+    Returns the tasks, and the keys to ask for in order: the outputs, after any that give None.
     """
     needed = {key for task in outputs for key in task.dependencies}
     graph: Graph = convert_legacy_graph(ensure_dict(whole.cull(needed)))
     graph.update({task.key: task for task in outputs})
+    outputs = [*_pace_running_sums(graph), *outputs]
+    graph = cull(graph, [task.key for task in outputs])
     _gather_rims(graph)
     graph = _fused(graph)
 
@@ -51,6 +55,30 @@ def dependents_in(graph: Graph) -> dict[Key, list[Key]]:
 def is_rim(key: Key) -> bool:
     """Tell whether a task cuts from a tile the slivers that its neighbours need."""
     return key_split(key) == _RIM
+
+
+def _pace_running_sums(graph: Graph) -> list[Task]:
+    """Let sums over dates go out date by date, and read the dates for themselves.
+
+    Otherwise the first output would ask for all dates at once, and each would be held in memory
+    until its own turn. Returns a task for each link of the sums, in the order to ask for them.
+    """
+    links = {key for key in graph if key_split(key) == RUNNING_SUM}
+    stack = [key for link in links for key in graph[link].dependencies - links]
+    twins: dict = {}
+    while stack:
+        if (key := stack.pop()) in graph and key not in twins:
+            twins[key] = (f"{key[0]}-twin", *key[1:]) if isinstance(key, tuple) else f"{key}-twin"
+            stack.extend(graph[key].dependencies)
+    graph.update({twin: graph[key].substitute(twins, key=twin) for key, twin in twins.items()})
+    graph.update({link: graph[link].substitute(twins) for link in links})
+    paced = [Task(("pace", i), _nothing, TaskRef(key)) for i, key in enumerate(sorted(links))]
+    graph.update({task.key: task for task in paced})
+    return paced
+
+
+def _nothing(_: object) -> None:
+    return None
 
 
 def _gather_rims(graph: Graph) -> None:

@@ -14,8 +14,6 @@ from unspeckle.pipeline.grid import TILE, is_image, spatial_dims
 from unspeckle.pipeline.record import record_of
 
 _BLOCK_SIDES = (512, 256, 128, 64)
-# Tiles go row by row, and one row of input waits in memory. So a mosaic is cut into panels.
-_PANEL_WIDTH = 32_768
 
 
 class Tile(NamedTuple):
@@ -65,19 +63,15 @@ class Layout:
         image = self.images[name]
         return image.variable.transpose(..., *spatial_dims(image)).shape
 
-    def panels(self, width: int = _PANEL_WIDTH, height: int | None = None) -> Iterator[list[Tile]]:
-        """List all tiles, in parts of the scene of at most this many pixels."""
-        grids = {name: self._grid(name) for name in self.images}
-        rows, columns = (max(grid[axis] for grid in grids.values()) for axis in (-2, -1))
-        across = max(1, width // self.side)
-        down = rows if height is None else max(1, height // self.side)
+    def panels(self, name: Hashable, down: int, across: int) -> Iterator[list[Tile]]:
+        """List an image's tiles in parts of so many rows and columns, plane by plane in each."""
+        *planes, rows, columns = self._grid(name)
         for top, left in itertools.product(range(0, rows, down), range(0, columns, across)):
             yield [
                 Tile(name, plane, row, column)
-                for name, grid in grids.items()
-                for plane in np.ndindex(grid[:-2])
-                for row in range(top, min(top + down, grid[-2]))
-                for column in range(left, min(left + across, grid[-1]))
+                for plane in np.ndindex(*planes)
+                for row in range(top, min(top + down, rows))
+                for column in range(left, min(left + across, columns))
             ]
 
     def _grid(self, name: Hashable) -> tuple[int, ...]:

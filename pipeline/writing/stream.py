@@ -38,10 +38,12 @@ def active_client() -> "Client | None":
 
 
 def stream(stretches: Iterable[Stretch], client: "Client | None") -> Generator[list, None, None]:
-    """Compute the wanted keys, and yield their results in groups, as they come."""
-    if client is None:
-        return _stream_locally(stretches)
-    return _stream_on_cluster(stretches, client)
+    """Compute the wanted keys, and yield their results, but for None, in groups as they come."""
+    groups = _stream_on_cluster(stretches, client) if client else _stream_locally(stretches)
+    with contextlib.closing(groups):
+        for group in groups:
+            if results := [result for result in group if result is not None]:
+                yield results
 
 
 class _Feed:

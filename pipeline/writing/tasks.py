@@ -1,5 +1,6 @@
 """The tasks that store a scene's tiles, dealt out in stretches of the graph."""
 
+import sys
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from unspeckle.pipeline.tiling import sums_over_dates
 from unspeckle.pipeline.writing.graph import lean_graph
 from unspeckle.pipeline.writing.layout import Layout, Tile
 from unspeckle.pipeline.writing.sink import Receipt, Sink
@@ -15,6 +17,10 @@ from unspeckle.pipeline.writing.stream import Stretch
 
 # The graph is unrolled for this many tiles at a time. Each cut costs two rows read again.
 _TILES_PER_STRETCH = 1024
+# Tiles go row by row, and one row of input waits in memory. So a mosaic is cut into panels.
+_PANEL_WIDTH = 32_768
+# A temporal filter holds the sums of all the tiles in a panel, while it goes through the dates.
+_TEMPORAL_PANEL_SIDE = 4608
 
 
 class Gauge(NamedTuple):
@@ -33,27 +39,34 @@ class TileTasks:
         self._arrays = {name: [layout.planes(image)] for name, image in layout.images.items()}
         for name, gauge in gauges.items():
             self._arrays[name].append(layout.planes(gauge.reference))
-        self._panels = list(layout.panels())
+        self._stretches = [part for name in layout.images for part in self._cut(layout, name)]
 
     def __len__(self) -> int:
-        return sum(map(len, self._panels))
+        return sum(map(len, self._stretches))
 
     def stretches(self, skip: Collection[str]) -> Iterator[Stretch]:
         """Give the graph piece by piece, without the tiles whose labels are in `skip`."""
-        graph = HighLevelGraph.merge(*(a.dask for each in self._arrays.values() for a in each))
-        for panel in self._panels:
-            tiles = [tile for tile in panel if tile.label not in skip]
-            for start in range(0, len(tiles), _TILES_PER_STRETCH):
-                part = tiles[start : start + _TILES_PER_STRETCH]
-                yield lean_graph(graph, [self._task(tile) for tile in part])
+        for stretch in self._stretches:
+            if tiles := [tile for tile in stretch if tile.label not in skip]:
+                graph = HighLevelGraph.merge(*(a.dask for a in self._arrays[tiles[0].image]))
+                yield lean_graph(graph, [self._task(tile) for tile in tiles])
 
     def readings(self, receipts: Mapping[str, Receipt]) -> dict[Hashable, list[Sequence[float]]]:
         """Sort the gauges' readings by image, in the order of the tiles."""
         readings: dict[Hashable, list[Sequence[float]]] = {name: [] for name in self._gauges}
-        for tile in (tile for panel in self._panels for tile in panel):
+        for tile in (tile for stretch in self._stretches for tile in stretch):
             if tile.image in readings and (reading := receipts[tile.label].reading):
                 readings[tile.image].append(reading)
         return readings
+
+    def _cut(self, layout: Layout, name: Hashable) -> Iterator[list[Tile]]:
+        if sums_over_dates(self._arrays[name][0]):
+            side = max(1, _TEMPORAL_PANEL_SIDE // layout.side)
+            yield from layout.panels(name, side, side)
+            return
+        for panel in layout.panels(name, sys.maxsize, max(1, _PANEL_WIDTH // layout.side)):
+            for start in range(0, len(panel), _TILES_PER_STRETCH):
+                yield panel[start : start + _TILES_PER_STRETCH]
 
     def _task(self, tile: Tile) -> Task:
         index = (*tile.plane, tile.row, tile.column)

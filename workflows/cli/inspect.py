@@ -13,10 +13,13 @@ from unspeckle.workflows.cli import options
 def inspect(
     inputs: Annotated[list[str], Argument(metavar="INPUT", show_default=False)],
     as_json: Annotated[bool, Option("--json", help="Print JSON, for scripts.")] = False,
+    stack: options.Stack = False,
     variables: options.Variables = None,
     crop: options.Crop = None,
     bbox: options.Bbox = None,
     nodata: options.Nodata = "auto",
+    calibrate: options.Calibrate = None,
+    remove_noise: options.RemoveNoise = False,
     scale: options.Scale = "auto",
 ) -> None:
     """Show a scene's bands, with the scale and looks that a run would use.
@@ -28,7 +31,16 @@ def inspect(
     from unspeckle.workflows.inspection import inspect_scene
     from unspeckle.workflows.job import Source
 
-    source = Source(inputs=inputs, variables=variables, crop=crop, bbox=bbox, nodata=nodata)
+    source = Source(
+        inputs=inputs,
+        stack=stack,
+        variables=variables,
+        crop=crop,
+        bbox=bbox,
+        nodata=nodata,
+        calibrate=calibrate,
+        remove_noise=remove_noise,
+    )
     found = inspect_scene(source.open(), **options.parse_speckle(scale=scale))
     console.say(json.dumps(found, indent=2) if as_json else "\n".join(_lines(found)))
 

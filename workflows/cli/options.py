@@ -9,6 +9,13 @@ def _option(*names: str, help: str, metavar: str | None = None) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False)
 
 
+Stack = Annotated[bool, _option("--stack", help="Read co-registered inputs as one time series.")]
+Calibrate = Annotated[
+    str | None, _option(metavar="sigma0|beta0|gamma0", help="Calibrate a Sentinel-1 SAFE.")
+]
+RemoveNoise = Annotated[
+    bool, _option("--remove-noise", help="Subtract a Sentinel-1 SAFE's thermal noise.")
+]
 Variables = Annotated[
     list[str] | None, _option("--var", metavar="NAME", help="Take this band only. Repeat for more.")
 ]

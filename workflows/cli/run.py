@@ -19,16 +19,22 @@ def run(
             metavar="INPUT... OUTPUT", help="OUTPUT ends in .tif or .zarr.", show_default=False
         ),
     ],
+    stack: options.Stack = False,
     variables: options.Variables = None,
     crop: options.Crop = None,
     bbox: options.Bbox = None,
     nodata: options.Nodata = "auto",
+    calibrate: options.Calibrate = None,
+    remove_noise: options.RemoveNoise = False,
     looks: options.Looks = "auto",
     scale: options.Scale = "auto",
     correlation: options.Correlation = "auto",
     solver: Annotated[str, Option(metavar="NAME", help="See 'unspeckle solvers'.")] = "tv",
     parameters: options.Parameters = None,
     correction: options.Correction = "local",
+    temporal: Annotated[
+        str, Option(metavar="none|quegan|ratio", help="Borrow looks from the other dates.")
+    ] = "none",
     tile: options.Tile = None,
     halo: options.Halo = None,
     output_scale: Annotated[
@@ -51,21 +57,32 @@ def run(
     Examples:
       unspeckle run scene.tif clean.tif
       unspeckle run scene.tif clean.zarr --scale db --looks 4.4 -p lam=2.5
+      unspeckle run dates/*.tif series.zarr --stack --temporal ratio
     """
     *inputs, target = paths
-    if len(inputs) != 1:
-        raise BadParameter("give one input, and then an output.")
+    if not inputs:
+        raise BadParameter("give an input, and then an output.")
 
     from unspeckle.pipeline.writing import Output
     from unspeckle.workflows.job import Job, Recipe, Source
 
-    source = Source(inputs=inputs, variables=variables, crop=crop, bbox=bbox, nodata=nodata)
+    source = Source(
+        inputs=inputs,
+        stack=stack,
+        variables=variables,
+        crop=crop,
+        bbox=bbox,
+        nodata=nodata,
+        calibrate=calibrate,
+        remove_noise=remove_noise,
+    )
     recipe = Recipe(
         solver=solver,
         parameters=options.parse_parameters(parameters),
         **options.parse_speckle(looks=looks, scale=scale, correlation=correlation),
         output_scale=output_scale,
         correction=correction,
+        temporal=temporal,
         tile=tile,
         halo=halo,
     )

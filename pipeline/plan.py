@@ -1,0 +1,86 @@
+"""What will be done to one variable: its settled filters, and the tiles that their reach needs."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+
+from unspeckle.pipeline import correction
+from unspeckle.pipeline.errors import warn
+from unspeckle.pipeline.settings import Method, pixel_count
+from unspeckle.pipeline.survey import Survey
+from unspeckle.pipeline.temporal import Quegan, Ratio, TemporalFilter
+from unspeckle.pipeline.tile import TileFilter
+from unspeckle.pipeline.tiling import Tiling, side_of_chunks
+from unspeckle.solvers import Solver, Speckle
+
+_ASSUMED_HALO = 32
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For an array whose last axes are the dates, in a temporal mode, the rows and the columns."""
+
+    single: TileFilter
+    series: TemporalFilter | None
+    tiling: Tiling
+
+    @classmethod
+    def of(cls, pixels: Any, found: Survey, method: Method) -> "Plan":
+        filter_for = partial(_settled_filter, found, method)
+        single = filter_for(found.looks)
+        series: TemporalFilter | None = None
+        if method.temporal == "quegan":
+            series = Quegan(single)
+        elif method.temporal == "ratio":
+            series = Ratio.of(filter_for, found.looks, dates=pixels.shape[-3])
+
+        reach_of = partial(_reach, method)
+        reach = series.reach(reach_of) if series else reach_of(single.solver)
+        stated_alignment = getattr(single.solver, "alignment", 1)
+        alignment = pixel_count("solver's alignment", stated_alignment, least=1)
+        if single.keeps_mean:
+            reach += correction.REACH
+            alignment = math.lcm(alignment, correction.ALIGNMENT)
+        side = method.tile
+        if side is None and isinstance(pixels, da.Array):
+            side = side_of_chunks(pixels, reach)
+        tiling = Tiling.plan(side, reach, alignment)
+
+        if _stated_halo(method, single.solver) is None and max(pixels.shape[-2:]) > tiling.side:
+            warn(
+                f"The solver states no halo, so {_ASSUMED_HALO} pixels are assumed. "
+                "If it reaches further there will be seams: give its reach as halo= (--halo)."
+            )
+        return cls(single, series, tiling)
+
+    def as_dask(self, pixels: Any) -> da.Array:
+        """Chunk an array that is in memory."""
+        if isinstance(pixels, da.Array):
+            return pixels
+        return da.from_array(pixels, (1,) * (pixels.ndim - 2) + (self.tiling.side,) * 2)
+
+    def apply(self, noisy: da.Array) -> da.Array:
+        """Build the lazy result."""
+        if self.series is None:
+            return self.tiling.map(self.single, noisy)
+        return self.tiling.map_series(self.series, noisy)
+
+
+def _settled_filter(found: Survey, method: Method, looks: float) -> TileFilter:
+    solver = method.solver
+    if hasattr(solver, "for_speckle"):
+        solver = solver.for_speckle(Speckle(looks, found.correlation))
+    output_scale = method.output_scale or found.scale
+    return TileFilter(solver, looks, found.scale, output_scale, method.correction == "local")
+
+
+def _stated_halo(method: Method, solver: Solver) -> Any:
+    return getattr(solver, "halo", None) if method.halo is None else method.halo
+
+
+def _reach(method: Method, solver: Solver) -> int:
+    stated = _stated_halo(method, solver)
+    return _ASSUMED_HALO if stated is None else pixel_count("solver's halo", stated, least=0)
