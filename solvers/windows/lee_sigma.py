@@ -1,0 +1,157 @@
+"""The improved Lee sigma filter, which averages only the pixels that speckle can explain."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+
+from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.parameters import parameter
+from unspeckle.solvers.protocol import Image
+from unspeckle.solvers.windows.lee import Kuan
+from unspeckle.solvers.windows.statistics import (
+    framed,
+    kuan_estimate,
+    mean_and_variation,
+    moments,
+)
+from unspeckle.solvers.windows.window import WindowFilter
+
+# A pixel is bright if it is in the top 2% of the 33×33 pixels round it, and if speckle on their
+# mean would seldom reach it. Without the second test, flat ground would have its 2% too.
+_SURROUND_RADIUS = 16
+_TOP_SHARE = 0.02
+_SELDOM = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeeSigma(WindowFilter):
+    """Kuan's estimate on the window's pixels that lie within the sigma range of a first guess.
+
+    The guess is Kuan's estimate on the target window. Clusters of bright pixels keep their
+    values. Lee, Wen, Ainsworth, Chen and Chen, "Improved sigma filter for speckle filtering of
+    SAR imagery" (2009). There, bright means above the image's 98th percentile; here the
+    percentile is that of the pixel's surroundings, so that tiles agree.
+
+    Parameters
+    ----------
+    sigma
+        The share of speckle that the range holds. Larger is smoother.
+    target_window
+        The side of the window for the first guess, and for clusters.
+    cluster
+        How many bright pixels in a bright pixel's target window make a cluster.
+    """
+
+    name = "lee-sigma"
+
+    sigma: float = parameter(0.9, at_least=0.05, at_most=0.999)
+    target_window: int = parameter(3, at_least=3, at_most=15, odd=True)
+    cluster: int = parameter(6, at_least=1)
+
+    @property
+    def halo(self) -> int:
+        """A pixel is kept for a neighbour's neighbours, which are bright for their surroundings."""
+        return max(self.radius, self.target_window - 1 + _SURROUND_RADIUS)
+
+    def solve(self, intensity: Image, looks: float) -> Image:
+        """Filter every pixel, then put the clusters back."""
+        looks = min(max(looks, 0.05), 1e6)
+        estimate = Kuan(window=self.target_window).solve(intensity, looks)
+        low, high, deviation = map(f32, sigma_range(looks, self.sigma))
+        sums = np.zeros((3, intensity.shape[1]))
+        _within_range(framed(intensity, self.radius), low, high, deviation**2, sums, estimate)
+        np.copyto(estimate, intensity, where=self._clusters(intensity, looks))
+        return estimate
+
+    def _clusters(self, intensity: Image, looks: float) -> np.ndarray:
+        from scipy import ndimage, special
+
+        surroundings = moments(intensity, _SURROUND_RADIUS)[0]
+        bright = intensity / f32(special.gammainccinv(looks, _SELDOM) / looks) > surroundings
+        _keep_top_share(framed(intensity, _SURROUND_RADIUS), bright)
+
+        def count_nearby(marked: np.ndarray) -> np.ndarray:
+            counts, ones = marked.astype(np.uint8), np.ones(self.target_window)
+            for axis in (0, 1):
+                counts = ndimage.correlate1d(counts, ones, axis, mode="constant")
+            return counts
+
+        cores = bright & (count_nearby(bright) >= self.cluster)
+        return bright & (count_nearby(cores) > 0)
+
+
+class SigmaRange(NamedTuple):
+    """Bounds on speckle of mean 1, and the standard deviation of what lies between them."""
+
+    low: float
+    high: float
+    deviation: float
+
+
+@functools.lru_cache
+def sigma_range(looks: float, sigma: float) -> SigmaRange:
+    """Find the range that holds the share `sigma` of speckle, and within which its mean is 1.
+
+    The mean is 1 if ``low − ln low = high − ln high``. So with ``t = high − low``, which is then
+    ``ln(high/low)`` too, ``low = t/(eᵗ − 1)``, and one equation in t is left.
+    """
+    from scipy import optimize, special
+
+    def bounds(t: float) -> tuple[float, float]:
+        low = t / math.expm1(t)
+        return low, low + t
+
+    def mass(t: float, shape: float) -> float:
+        below_low, below_high = special.gammainc(shape, looks * np.array(bounds(t)))
+        return float(below_high - below_low)
+
+    t = optimize.brentq(lambda t: mass(t, looks) - sigma, 1e-9, 700, xtol=1e-15)
+    mean_square = (1 + 1 / looks) * mass(t, looks + 2) / mass(t, looks)
+    return SigmaRange(*bounds(t), math.sqrt(max(mean_square - 1, 0)))
+
+
+@kernel
+def _within_range(
+    frame: Image, low: f32, high: f32, noise: f32, zeros: np.ndarray, guess: Image
+) -> None:
+    """Write the estimate over the guess. A pixel with nothing in range keeps its value."""
+    height, width = guess.shape
+    window = frame.shape[0] - height + 1
+    counts, totals, squares = zeros[0], zeros[1], zeros[2]
+    for i in range(height):
+        for k in range(window):
+            for n in range(window):
+                row = frame[i + k][n:]
+                for j in range(width):
+                    inside = (low * guess[i, j] <= row[j]) & (row[j] <= high * guess[i, j])
+                    value = np.float64(row[j]) if inside else 0.0
+                    counts[j] += inside
+                    totals[j] += value
+                    squares[j] += value * value
+        pixels = frame[i + window // 2][window // 2 :]
+        for j in range(width):
+            mean, variation = mean_and_variation(counts[j], totals[j], squares[j])
+            estimate = kuan_estimate(pixels[j], mean, variation, noise)
+            guess[i, j] = estimate if counts[j] else pixels[j]
+            counts[j] = totals[j] = squares[j] = 0.0
+
+
+@kernel
+def _keep_top_share(frame: Image, bright: np.ndarray) -> None:
+    """Unmark the pixels that too many of their surroundings exceed."""
+    side = 2 * _SURROUND_RADIUS + 1
+    for i in range(bright.shape[0]):
+        for j in range(bright.shape[1]):
+            if bright[i, j]:
+                pixel = frame[i + _SURROUND_RADIUS, j + _SURROUND_RADIUS]
+                valid = higher = 0
+                for k in range(side):
+                    row = frame[i + k][j:]
+                    for n in range(side):
+                        valid += row[n] == row[n]
+                        higher += row[n] > pixel
+                bright[i, j] = higher < _TOP_SHARE * valid
