@@ -5,6 +5,7 @@ import errno
 import os
 import secrets
 import shutil
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -167,6 +168,16 @@ def storage_path(target: str | os.PathLike[str], options: Mapping[str, Any] | No
             "Give credentials in the environment, or as storage_options."
         )
     return ObjectPath(text.rstrip("/"), dict(options or {}))
+
+
+def private_scratch() -> DiskPath:
+    """Give a temporary folder that is the same for each of this user's runs, and no one else's."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder = Path(tempfile.gettempdir(), f"unspeckle-{user}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != user:
+        raise InputError(f"{folder} belongs to someone else. Set TMPDIR to a folder of your own.")
+    return DiskPath(folder)
 
 
 def retrying(request: Callable[[], T]) -> T:

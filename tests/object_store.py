@@ -38,7 +38,7 @@ class ObjectStore:
         self.url = f"s3://{self.bucket}"
         self.client.create_bucket(Bucket=self.bucket)
 
-    def keys(self):
+    def listing(self):
         listing = self.client.list_objects_v2(Bucket=self.bucket)
         return [entry["Key"] for entry in listing.get("Contents", [])]
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from distributed import Client, LocalCluster
 from unspeckle.pipeline.errors import InputError, MissingInputError, require, warn
 
 LOOPBACK = "127.0.0.1"
+
+PATIENCE = 15.0
+"""Seconds to wait for a scheduler or its file, which a script may only just have started."""
 
 SETTINGS = {
     # Each of these samples stacks or keeps source code, and holds the GIL while it does.
@@ -69,7 +73,7 @@ def existing_cluster(scheduler: str) -> Iterator[Client]:
     # A failed tile is reported once, by us, and not by dask as well.
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = Client(address, timeout=dask.config.get("distributed.comm.timeouts.connect"))
+        client = Client(address, timeout=PATIENCE)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot connect to the scheduler at {address}: {str(error).splitlines()[0]}. "
@@ -95,6 +99,9 @@ def _is_address(text: str) -> bool:
 
 
 def _address_in(file: Path) -> str:
+    give_up = time.monotonic() + PATIENCE
+    while not (file.exists() and file.stat().st_size) and time.monotonic() < give_up:
+        time.sleep(0.1)
     try:
         return str(json.loads(file.read_bytes())["address"])
     except FileNotFoundError:

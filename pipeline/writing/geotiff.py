@@ -125,7 +125,9 @@ class GeoTiffSink:
         cog = self._path.with_name("cog")
         options = {
             "compress": self._coding.get("compress", "none"),
-            "predictor": "yes" if self._coding.get("predictor", 1) > 1 else "no",
+            "predictor": {1: "no", 2: "standard", 3: "floating_point"}[
+                self._coding.get("predictor", 1)
+            ],
             "level": 1,
             "overview_resampling": "average",
             "bigtiff": "if_safer",

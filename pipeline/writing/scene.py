@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import tempfile
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from unspeckle.pipeline.grid import is_image
 from unspeckle.pipeline.lineage import sources_of
 from unspeckle.pipeline.place import place_of, with_place
 from unspeckle.pipeline.reading import decode
-from unspeckle.pipeline.storage import DiskPath, StoragePath
+from unspeckle.pipeline.storage import DiskPath, private_scratch
 from unspeckle.pipeline.writing.identity import difference, identity_of
 from unspeckle.pipeline.writing.layout import Layout
 from unspeckle.pipeline.writing.output import Output
@@ -123,18 +122,19 @@ def write(
     return tasks.readings(receipts)
 
 
-def staging_folder(output: Output) -> StoragePath:
-    """Give the folder in which an output is built."""
+def _staging_for(output: Output) -> Staging:
+    subject = str(output.target)
+    beside = Staging(output.target.suffixed(SUFFIX), subject)
     if output.format == "zarr" or isinstance(output.target, DiskPath):
-        return output.target.suffixed(SUFFIX)
-    # An object cannot be appended to, so a GeoTIFF is built on this machine.
-    name = f"unspeckle-{tokenize(str(output.target), str(Path.home()))}{SUFFIX}"
-    return DiskPath(Path(tempfile.gettempdir(), name))
+        return beside
+    # That showed that we may write there. But S3 cannot append, so a GeoTIFF is built here.
+    beside.close(keep=False)
+    return Staging(private_scratch() / f"{tokenize(subject)}{SUFFIX}", subject)
 
 
 @contextlib.contextmanager
 def _staged(output: Output) -> Iterator[Staging]:
-    staging = Staging(staging_folder(output), str(output.target))
+    staging = _staging_for(output)
     try:
         yield staging
     except BaseException as error:

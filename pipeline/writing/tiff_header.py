@@ -27,7 +27,7 @@ _MOST_BANDS = 65_535
 _BIGTIFF_FROM = 2_500_000_000
 _NOT_BAND_TAGS = ("grid_mapping", "coordinates", "_CRS", "_FillValue", "AREA_OR_POINT")
 _CODECS: dict[str, dict[str, Any]] = {
-    "zstd": {"compress": "zstd", "zstd_level": 1},
+    "zstd": {"compress": "zstd", "zstd_level": 1, "predictor": 2},
     "deflate": {"compress": "deflate", "zlevel": 1, "predictor": 3},
     "lzw": {"compress": "lzw", "predictor": 3},
     "none": {},

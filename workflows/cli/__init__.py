@@ -13,6 +13,7 @@ import typer
 
 from unspeckle.workflows import console
 from unspeckle.workflows.cli.inspect import inspect
+from unspeckle.workflows.cli.process import prepare_for_work
 from unspeckle.workflows.cli.run import run
 from unspeckle.workflows.cli.simulate import demo, simulate
 from unspeckle.workflows.cli.solvers import solvers
@@ -56,20 +57,24 @@ def _overview(
 
 def main() -> None:
     """Be the process `unspeckle`."""
-    _tune_process()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _on_signal)
-    if status := execute(sys.argv[1:]):
+    if status := execute(sys.argv[1:], own_process=True):
         # Without waiting for the threads that still solve tiles which nobody wants.
         sys.stdout.flush()
         os._exit(status)
     gc.freeze()  # Or the interpreter's last collection walks every imported object.
 
 
-def execute(arguments: list[str]) -> int:
+def execute(arguments: list[str], *, own_process: bool = False) -> int:
     """Run a command, and give its status: 0 if done, 2 for the user's fault, 1 if it failed."""
     try:
         with console.plain_warnings():
+            if own_process and _does_work(arguments):
+                prepare_for_work()
             app(arguments, prog_name="unspeckle")
     except SystemExit as end:
         return int(end.code or 0)
@@ -88,12 +93,9 @@ def execute(arguments: list[str]) -> int:
     return 0
 
 
-def _tune_process() -> None:
-    # Imports make a million objects and no garbage; at Python's own pace it is sought 1,400 times.
-    gc.set_threshold(100_000, 10, 10)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+def _does_work(arguments: list[str]) -> bool:
+    is_question = {"-h", "--help", "--version"} & set(arguments) or arguments[:1] == ["solvers"]
+    return bool(arguments) and not is_question
 
 
 def _on_signal(number: int, _frame: object) -> NoReturn:
