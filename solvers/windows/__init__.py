@@ -6,7 +6,7 @@ SOLVERS = {
     "boxcar": Listing("boxcar:Boxcar", "The plain mean of a window: a baseline that blurs edges."),
     "median": Listing("median:Median", "The median of a window: keeps steps, drops fine detail."),
     "lee": Listing(
-        "lee:Lee", "The classic of SNAP and OTB, and the fastest adaptive filter.", recommended=True
+        "lee:Lee", "The classic of SNAP and OTB: familiar, and very fast.", recommended=True
     ),
     "enhanced-lee": Listing("lee:EnhancedLee", "Lee that leaves point targets whole."),
     "kuan": Listing("lee:Kuan", "Like Lee, and smoother at few looks."),

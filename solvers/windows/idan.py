@@ -79,7 +79,7 @@ def _on_regions(
     for centre in range(pixels.size):
         if pixels[centre] != pixels[centre]:
             continue
-        seed = np.float64(seeds[centre])
+        seed: float = np.float64(seeds[centre])
         tolerance = 2 / 3 * cu * seed
         # Growth starts at the centre even if that is refused, and so lies outside the region.
         outside = int(abs(pixels[centre] - seed) > tolerance)
@@ -113,7 +113,7 @@ def _sums_near(
 ) -> tuple[float, float, float]:
     count = total = squares = 0.0
     for k in range(places.size):
-        value = np.float64(pixels[places[k]])
+        value: float = np.float64(pixels[places[k]])
         near = abs(value - seed) <= tolerance
         value = value if near else 0.0
         count += near

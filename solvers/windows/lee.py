@@ -1,5 +1,6 @@
 """Lee's filter and its kin, which choose between a pixel and its window's mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,9 +26,7 @@ class Lee(WindowFilter):
 
     def solve(self, intensity: Image, looks: float) -> Image:
         """Move each window's mean towards its pixel."""
-        estimate, variation = moments(intensity, self.radius)
-        _lee(intensity.ravel(), estimate.ravel(), variation.ravel(), speckle_variation(looks))
-        return estimate
+        return _adapted(_lee, intensity, self.radius, looks)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +41,7 @@ class Kuan(WindowFilter):
 
     def solve(self, intensity: Image, looks: float) -> Image:
         """Move each window's mean towards its pixel."""
-        estimate, variation = moments(intensity, self.radius)
-        _kuan(intensity.ravel(), estimate.ravel(), variation.ravel(), speckle_variation(looks))
-        return estimate
+        return _adapted(_kuan, intensity, self.radius, looks)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,10 +63,7 @@ class EnhancedLee(WindowFilter):
 
     def solve(self, intensity: Image, looks: float) -> Image:
         """Move each window's mean towards its pixel."""
-        estimate, variation = moments(intensity, self.radius)
-        noise, damping = speckle_variation(looks), f32(self.damping)
-        _enhanced_lee(intensity.ravel(), estimate.ravel(), variation.ravel(), noise, damping)
-        return estimate
+        return _adapted(_enhanced_lee, intensity, self.radius, looks, f32(self.damping))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,12 +80,16 @@ class GammaMap(WindowFilter):
 
     def solve(self, intensity: Image, looks: float) -> Image:
         """Move each window's mean towards its pixel."""
-        estimate, variation = moments(intensity, self.radius)
-        _gamma_map(intensity.ravel(), estimate.ravel(), variation.ravel(), speckle_variation(looks))
-        return estimate
+        return _adapted(_gamma_map, intensity, self.radius, looks)
 
 
-# Each kernel writes its estimate over the mean. A variation of NaN leaves the mean as it is.
+def _adapted(
+    rule: Callable[..., None], intensity: Image, radius: int, looks: float, *parameters: f32
+) -> Image:
+    """Have `rule` write its estimate over the mean. Where the variation is NaN, the mean stays."""
+    mean, variation = moments(intensity, radius)
+    rule(intensity.ravel(), mean.ravel(), variation.ravel(), speckle_variation(looks), *parameters)
+    return mean
 
 
 @kernel

@@ -34,7 +34,7 @@ class RefinedLee(WindowFilter):
     ----------
     noise
         Where Cu² comes from. "local" is the mean Ci² of the five calmest blocks, as in SNAP and
-        gee_s1_ard. "looks" is 1/L, which smooths more.
+        gee_s1_ard. "looks" is 1/L, which smooths more where the looks are right.
     """
 
     name = "refined-lee"

@@ -62,7 +62,7 @@ class Srad(WindowFilter):
         conductance = np.zeros_like(now)
         for iteration in range(self.iterations):
             fading = math.exp(-2 * self.decay * self.step * iteration)
-            noise = max(speckle_variation(looks) * fading, 1e-12)
+            noise = max(float(speckle_variation(looks)) * fading, 1e-12)
             _conductance(now, f32(noise), conductance)
             _diffuse(now, conductance, f32(self.step / 4), later)
             now, later = later, now

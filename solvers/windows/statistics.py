@@ -5,14 +5,14 @@ running sum would carry a bright target's rounding error into dark ground, and w
 depend on where its tile starts.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 from numpy import float32 as f32
 
 from unspeckle.solvers.compiled import inline, kernel
 from unspeckle.solvers.protocol import Image
-
-# So many columns are summed at a time, for their sums to stay in the first-level cache.
-_COLUMNS = 512
 
 
 def moments(image: Image, radius: int) -> tuple[Image, Image]:
@@ -22,8 +22,8 @@ def moments(image: Image, radius: int) -> tuple[Image, Image]:
     with a single valid pixel, or with only zeros.
     """
     mean, variation = np.empty_like(image), np.empty_like(image)
-    beyond = np.full(image.shape[1], np.nan, f32)
-    _moments(image, beyond, radius, np.empty((2, 3, _COLUMNS + 2 * radius)), mean, variation)
+    columns = np.zeros((3, image.shape[1] + 2 * radius))
+    _moments_kernel(radius)(image, columns, mean, variation)
     return mean, variation
 
 
@@ -52,57 +52,32 @@ def blend(pixel: f32, mean: f32, share: f32) -> f32:
     return share * mean + (f32(1) - share) * pixel
 
 
-@kernel
-def _moments(
-    image: Image, beyond: np.ndarray, radius: int, sums: np.ndarray, mean: Image, variation: Image
-) -> None:
-    """Sum down the columns, then along the row. `beyond` stands for any row outside the image."""
-    height, width = image.shape
-    columns, windows = sums[0], sums[1]
-    for i in range(height):
-        for start in range(0, width, _COLUMNS):
-            stop = min(start + _COLUMNS, width)
-            left, right = max(start - radius, 0), min(stop + radius, width)
-            inset = left - start + radius
-            counts, totals, squares = columns[0][inset:], columns[1][inset:], columns[2][inset:]
-            for n in range(3):
-                for j in range(stop - start + 2 * radius):
-                    columns[n, j] = 0.0
-            for k in range(i - radius, i + radius + 1, 2):
-                upper = image[k] if 0 <= k < height else beyond
-                lower = image[k + 1] if 0 <= k + 1 < height and k < i + radius else beyond
-                _add_rows(upper[left:right], lower[left:right], counts, totals, squares)
-            for n in range(3):
-                _sum_runs(columns[n], radius, windows[n][: stop - start])
-            means, variations = mean[i][start:stop], variation[i][start:stop]
-            for j in range(stop - start):
-                means[j], variations[j] = mean_and_variation(
-                    windows[0, j], windows[1, j], windows[2, j]
-                )
+@functools.cache
+def _moments_kernel(radius: int) -> Callable[..., None]:
+    """Compile for one radius. A window's sums then stay in registers, which halves the time."""
 
+    @kernel
+    def sweep(image: Image, columns: np.ndarray, mean: Image, variation: Image) -> None:
+        height, width = image.shape
+        counts, totals, squares = columns[0], columns[1], columns[2]
+        for i in range(height):
+            for j in range(width):
+                count = total = square = 0.0
+                for k in range(2 * radius + 1):
+                    inside = 0 <= i + k - radius < height
+                    pixel = image[np.uint64(i + k - radius if inside else i), j]
+                    valid = inside & (pixel == pixel)
+                    value = np.float64(pixel if valid else f32(0))
+                    count += 1.0 if valid else 0.0
+                    total += value
+                    square += value * value
+                counts[j + radius], totals[j + radius], squares[j + radius] = count, total, square
+            for j in range(width):
+                count = total = square = 0.0
+                for k in range(2 * radius + 1):
+                    count += counts[j + k]
+                    total += totals[j + k]
+                    square += squares[j + k]
+                mean[i, j], variation[i, j] = mean_and_variation(count, total, square)
 
-@inline
-def _add_rows(
-    upper: np.ndarray,
-    lower: np.ndarray,
-    counts: np.ndarray,
-    totals: np.ndarray,
-    squares: np.ndarray,
-) -> None:
-    for j in range(upper.size):
-        a, b = np.float64(upper[j]), np.float64(lower[j])
-        counts[j] += (1.0 if a == a else 0.0) + (1.0 if b == b else 0.0)
-        a, b = a if a == a else 0.0, b if b == b else 0.0
-        totals[j] += a + b
-        squares[j] += a * a + b * b
-
-
-@inline
-def _sum_runs(values: np.ndarray, radius: int, sums: np.ndarray) -> None:
-    """Sum each run of ``2·radius + 1`` values, two at a pass."""
-    for j in range(sums.size):
-        sums[j] = values[j]
-    for k in range(radius):
-        rest = values[2 * k + 1 :]
-        for j in range(sums.size):
-            sums[j] += rest[j] + rest[j + 1]
+    return sweep

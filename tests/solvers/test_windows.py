@@ -6,7 +6,8 @@ import window_formulas
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
-from scipy import stats
+from scipy import ndimage, stats
+from speckled import speckle
 
 from unspeckle.solvers import ParameterError, get_solver
 from unspeckle.solvers.windows import SOLVERS
@@ -61,11 +62,10 @@ def test_follows_its_formula(name, parameters, looks):
     np.testing.assert_allclose(estimate, expected, rtol=1e-4, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["lee", "median"])
-def test_blocks_of_columns_leave_no_trace(name):
-    image = flat((3, 1030), 1)
-    expected = getattr(window_formulas, name)(image, 1)
-    np.testing.assert_allclose(get_solver(name)(image, 1), expected, rtol=1e-5)
+def test_the_median_is_scipys_across_its_blocks():
+    image, inner = flat((100, 160), 1), np.s_[3:-3, 3:-3]
+    expected = ndimage.median_filter(image, 7)
+    np.testing.assert_array_equal(get_solver("median")(image, 1)[inner], expected[inner])
 
 
 @every_filter
@@ -177,8 +177,6 @@ def test_a_sigma_range_holds_its_share_with_a_mean_of_one(looks, sigma):
 
 
 def test_lee_sigma_keeps_a_ship_but_no_clump_of_plain_speckle():
-    from speckled import speckle
-
     rng = np.random.default_rng(0)
     sea = speckle((200, 200), rng, 4, correlation=0.6).astype(np.float32)
     sea[50:53, 60:64] *= 100
