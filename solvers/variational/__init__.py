@@ -8,4 +8,8 @@ SOLVERS = {
         "The default: sharp edges and smooth fields, faster than a Lee filter.",
         recommended=True,
     ),
+    "midal": Listing(
+        "admm:Midal", "The model of tv by ADMM, as Bioucas-Dias and Figueiredo solve it."
+    ),
+    "split-bregman": Listing("admm:SplitBregman", "The model of tv by split Bregman iterations."),
 }

@@ -1,0 +1,25 @@
+"""What the iterative methods' defaults and halos are built from."""
+
+import math
+
+from unspeckle.solvers.speckle import Speckle
+from unspeckle.solvers.variational.tv import TotalVariation
+
+
+def usual_weight(speckle: Speckle) -> float:
+    """Return the weight that `tv` gives the log image's variation against one look's likelihood."""
+    return TotalVariation().defaults(speckle)["lam"] / min(max(speckle.looks, 1e-3), 1e6)
+
+
+def rounded(value: float) -> float:
+    """Keep four digits, so that a record reads well."""
+    return float(f"{value:.4g}")
+
+
+def halo_for(sweeps: float, pace: float, margin: int = 0) -> int:
+    """Return the distance at which a border has faded, after so many sweeps over the image.
+
+    `margin` is the reach of what comes before the sweeps. Past 128 pixels not even the minimiser
+    itself feels a border.
+    """
+    return margin + min(math.ceil(pace * math.sqrt(sweeps)), 128)
