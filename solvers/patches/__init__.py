@@ -1,0 +1,19 @@
+"""Non-local methods, which filter groups of like blocks together."""
+
+from unspeckle.solvers.listing import Listing
+
+SOLVERS = {
+    "best": Listing(
+        "methods:Best",
+        "The finest picture, at far more time than tv. In this release it stands for low-rank.",
+        recommended=True,
+    ),
+    "sar-bm3d": Listing(
+        "methods:SarBm3d",
+        "Block matching and 3-D shrinkage: most of best's quality, in a third of its time.",
+    ),
+    "low-rank": Listing(
+        "methods:LowRank",
+        "sar-bm3d, refined in each group's own basis: cleaner edges, lines and texture.",
+    ),
+}

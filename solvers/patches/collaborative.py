@@ -1,0 +1,172 @@
+"""Shrinkage of each group in a fixed basis: a DCT within the blocks, and Haar's across them.
+
+Blocks that overlap, or lie within the speckle's correlation of each other, share their noise. So
+each coefficient has a variance of its own, which is worked out from the blocks' places.
+"""
+
+import functools
+
+import numpy as np
+from numpy import float32 as f32
+
+from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.patches import lanes
+from unspeckle.solvers.patches.blocks import (
+    AREA,
+    SIDE,
+    average,
+    gather,
+    scatter,
+    speckle_covariance,
+)
+from unspeckle.solvers.patches.lanes import LANES, full, load, store
+from unspeckle.solvers.patches.matrices import multiply
+from unspeckle.solvers.protocol import Image
+
+# Blocks this far apart, along either axis, share no noise.
+_APART = SIDE + 3
+
+
+def shrink(
+    data: Image,
+    pilot: Image,
+    groups: np.ndarray,
+    variance: float,
+    correlation: float,
+    threshold: float = 0,
+) -> Image:
+    """Filter amplitudes whose noise has `variance` times the square of their level.
+
+    With a `threshold`, coefficients under so many deviations are dropped. Without, each gets the
+    Wiener gain that the `pilot` implies. A group's size is a power of two, 8 or more.
+    """
+    size = groups.shape[1]
+    sums, weights = lanes.zeros(*data.shape), lanes.zeros(*data.shape)
+    bases = tuple(lanes.copy(m) for m in (_dct().T, _haar(size), _haar(size).T, _dct()))
+    shared = lanes.copy(variance * _shared_noise(correlation))
+    scratch = tuple(lanes.zeros(size, AREA) for _ in range(4))
+    places = np.empty((2, size), np.int64)
+    _shrink(data, pilot, groups, bases, shared, f32(threshold**2), scratch, places, sums, weights)
+    return average(sums, weights, pilot)
+
+
+def _dct() -> np.ndarray:
+    """The orthonormal DCT-II of a flattened block, with an atom in each row."""
+    atoms = np.cos(np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5) * np.pi / SIDE)
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    return np.kron(atoms, atoms)
+
+
+def _haar(size: int) -> np.ndarray:
+    """The orthonormal Haar basis, from the mean in the first row to the finest details."""
+    if size == 1:
+        return np.ones((1, 1))
+    coarse, fine = np.kron(_haar(size // 2), [1, 1]), np.kron(np.eye(size // 2), [1, -1])
+    return np.vstack([coarse, fine]) / np.sqrt(2)
+
+
+@functools.lru_cache(maxsize=8)
+def _shared_noise(correlation: float) -> np.ndarray:
+    """For each shift between two blocks, the covariance of each DCT coefficient with its like."""
+    table, dct = np.zeros((_APART + 1, _APART + 1, AREA), f32), _dct()
+    for down, across in np.ndindex(_APART, _APART):
+        covariance = speckle_covariance(correlation, down, across)
+        table[down, across] = np.sum(dct @ covariance * dct, axis=1)
+    return table
+
+
+@kernel
+def _shrink(
+    data: Image,
+    pilot: Image,
+    groups: np.ndarray,
+    bases: tuple,
+    shared: np.ndarray,
+    limit: f32,
+    scratch: tuple,
+    places: np.ndarray,
+    sums: Image,
+    weights: Image,
+) -> None:
+    to_dct, to_haar, from_haar, from_dct = bases
+    noisy, clean, noise, between = scratch
+    for group in range(len(groups)):
+        corners = groups[group]
+        _variances(corners, data.shape[1], shared, places, between, noise)
+        gather(data, corners, noisy)
+        multiply(noisy, to_dct, between)
+        multiply(to_haar, between, noisy)
+        gather(pilot, corners, clean)
+        if limit:
+            level = _level(noisy, clean[0, 0], between)
+        else:
+            level = _level(clean, clean[0, 0], between)
+            multiply(clean, to_dct, between)
+            multiply(to_haar, between, clean)
+        mean, unit = noisy[0, 0], f32(1) / level
+        between[0] = 0
+        for k in range(len(noisy)):
+            for i in range(AREA):
+                power = ((noisy[k, i] if limit else clean[k, i]) * unit) ** 2
+                gain = f32(power > limit * noise[k, i]) if limit else power / (power + noise[k, i])
+                noisy[k, i] *= gain
+                between[0, i] += gain * gain * noise[k, i]
+        noisy[0, 0] = mean
+        kept = f32(0.1) * noise[0, 0]
+        for i in range(AREA):
+            kept += between[0, i]
+        multiply(from_haar, noisy, between)
+        multiply(between, from_dct, noisy)
+        scatter(noisy, corners, unit * shared[0, 0, 0] / kept, sums, weights)
+
+
+@kernel
+def _level(blocks: np.ndarray, guess: f32, scratch: np.ndarray) -> f32:
+    """Give the root mean square, reckoned in units of a `guess` so that no square overflows."""
+    squares, unit = full(0), full(f32(1) / guess)
+    for at in range(0, blocks.size, LANES):
+        value = load(blocks, at) * unit
+        squares = squares + value * value
+    store(scratch, 0, squares)
+    total = f32(0)
+    for i in range(LANES):
+        total += scratch[0, i]
+    return guess * np.sqrt(min(max(total / f32(blocks.size), f32(1e-6)), f32(1e30)))
+
+
+@kernel
+def _variances(
+    corners: np.ndarray,
+    width: int,
+    shared: np.ndarray,
+    places: np.ndarray,
+    of_sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Give each coefficient's variance, climbing Haar's tree: var(a ± b) = var a + var b ± 2 cov."""
+    size = len(corners)
+    for k in range(size):
+        places[0, k], places[1, k] = corners[k] // width, corners[k] % width
+        for j in range(0, AREA, LANES):
+            store(of_sums, k * AREA + j, load(shared, j))
+    half = 1
+    while half < size:
+        for a in range(0, size, 2 * half):
+            b = a + half
+            c0 = c1 = c2 = c3 = full(0)
+            for k in range(a, b):
+                for n in range(b, b + half):
+                    down = min(abs(places[0, k] - places[0, n]), _APART)
+                    across = min(abs(places[1, k] - places[1, n]), _APART)
+                    at = (down * (_APART + 1) + across) * AREA
+                    c0, c1 = c0 + load(shared, at), c1 + load(shared, at + LANES)
+                    c2, c3 = c2 + load(shared, at + 2 * LANES), c3 + load(shared, at + 3 * LANES)
+            detail, j = (size + a) // (2 * half), 0
+            for covariance in (c0, c1, c2, c3):
+                apart = load(of_sums, a * AREA + j) + load(of_sums, b * AREA + j)
+                store(out, detail * AREA + j, (apart - full(2) * covariance) * full(0.5 / half))
+                store(of_sums, a * AREA + j, apart + full(2) * covariance)
+                j += LANES
+        half *= 2
+    for j in range(0, AREA, LANES):
+        store(out, j, load(of_sums, j) * full(1 / size))
