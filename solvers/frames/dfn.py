@@ -9,9 +9,8 @@ from numpy import float32 as f32
 
 from unspeckle.solvers.compiled import kernel
 from unspeckle.solvers.frames import log_speckle
-from unspeckle.solvers.frames.method import FrameMethod
+from unspeckle.solvers.frames.method import Analysis, FrameMethod
 from unspeckle.solvers.frames.shrinkage import hard_threshold
-from unspeckle.solvers.frames.transforms import Frame
 from unspeckle.solvers.parameters import parameter
 from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.speckle import Speckle
@@ -65,27 +64,28 @@ class DurandFadiliNikolova(FrameMethod, Iterative):
         values["gamma"] = np.clip(0.4 * log_speckle.deviation(speckle.looks), 1e-6, 1e6)
         return super().defaults(speckle) | {name: rounded(v) for name, v in values.items()}
 
-    def restore(self, patch: Image, frame: Frame, noise: np.ndarray) -> Image:
+    def restore(self, analysis: Analysis) -> Image:
         """Run the fixed count of iterations."""
-        return last(self.descend(patch, frame, noise), self.iterations)
+        return last(self.descend(analysis), self.iterations)
 
     def iterates(self, y: Image, looks: float) -> Iterator[Iterate]:
         """Advance all patches together. The objective is the sum of theirs, with their padding."""
-        patchwork, frame, noise = self._plan(y.shape, looks)
-        runs = [self.descend(p, frame, noise) for p in patchwork.cut(log_speckle.log_image(y))]
+        runs = [(patch, self.descend(found)) for patch, found in self._analyses(y, looks)]
 
-        def joined(states: tuple[Iterate, ...]) -> Iterate:
-            return Iterate(
-                lambda: self._finish(patchwork.join(s.estimate() for s in states), y, looks),
-                lambda: sum(state.objective() for state in states),
-            )
+        def estimate() -> Image:
+            return self._joined(((patch, state.estimate()) for patch, state in states), y, looks)
 
-        return map(joined, zip(*runs, strict=True))
+        def objective() -> float:
+            return sum(state.objective() for _, state in states)
 
-    def descend(self, patch: Image, frame: Frame, noise: np.ndarray) -> Iterator[Iterate]:
+        while True:
+            states = [(patch, next(run)) for patch, run in runs]
+            yield Iterate(estimate, objective)
+
+    def descend(self, analysis: Analysis) -> Iterator[Iterate]:
         """Iterate on one patch, from its thresholded coefficients. Estimates are log images."""
-        y = frame.analyse(patch)
-        kept = hard_threshold(y, frame, self.threshold * noise)
+        frame = analysis.frame
+        y, kept = hard_threshold(analysis, self.threshold)
         lam = np.where(kept, f32(self.lam1), f32(self.lam0)) * frame.spread(frame.norms)
         lam[frame.low_pass] = np.inf
         differences = Differences(frame.shape)
@@ -93,8 +93,10 @@ class DurandFadiliNikolova(FrameMethod, Iterative):
         x = y.copy()
 
         def objective() -> float:
-            misfit = lam[frame.details] * np.abs(x - alpha - y)[frame.details]
-            return total(misfit) + differences.variation(smooth)
+            point = x - alpha
+            point[frame.low_pass] = y[frame.low_pass]  # The iterates get there only in the limit.
+            misfit = lam[frame.details] * np.abs(point - y)[frame.details]
+            return total(misfit) + differences.variation(frame.synthesise(point))
 
         while True:
             rough = frame.synthesise(x)

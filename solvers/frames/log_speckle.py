@@ -41,7 +41,7 @@ def log_gain(looks: float, exact: bool) -> float:
     return math.log1p(deviation(looks) ** 2 / 2)
 
 
-def power_spectrum(shape: tuple[int, int], looks: float, correlation: float) -> np.ndarray:
+def power_spectrum(shape: tuple[int, ...], looks: float, correlation: float) -> np.ndarray:
     """Return the spectrum of the speckle's logarithm, with a mean of 1.
 
     Intensities that lie d pixels apart are taken to correlate by ``correlation ** d²``.

@@ -1,22 +1,35 @@
 """What the methods on a frame share: the choice of frame, the log image, and the way back."""
 
+import functools
 import importlib
 from abc import abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from unspeckle.solvers.base import Method
 from unspeckle.solvers.errors import ParameterError
-from unspeckle.solvers.frames import log_speckle, transforms
-from unspeckle.solvers.frames.patchwork import Patchwork
-from unspeckle.solvers.frames.transforms import Frame
+from unspeckle.solvers.frames import log_speckle, patchwork
+from unspeckle.solvers.frames.patchwork import Patch
+from unspeckle.solvers.frames.transforms import Curvelets, Frame, Wavelets, shared
 from unspeckle.solvers.parameters import parameter
 from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.speckle import Speckle
 from unspeckle.solvers.variational.domain import exponential, on_domain
+
+# How far `on_domain` looks round a zero.
+_ZEROS_REACH = 4
+
+
+class Analysis(NamedTuple):
+    """A patch of the log image in a frame, with the speckle's RMS in each band."""
+
+    frame: Frame
+    coefficients: np.ndarray
+    noise: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +52,9 @@ class FrameMethod(Method):
         bands into which it moves the speckle's power.
     bias
         The factor on the result: the paper's ``1 + ψ₁(L)/2``, or the exact ``L·exp(−ψ₀(L))``.
+    stride
+        The distance between the patches that are restored apart and blended. An image of up to
+        half this side is a single patch.
     """
 
     frame: Literal["curvelet", "wavelet"] = "curvelet"
@@ -47,16 +63,17 @@ class FrameMethod(Method):
     wavelet: str = "haar"
     correlation: float = parameter(at_least=0, below=1)
     bias: Literal["paper", "exact"] = "paper"
+    stride: int = parameter(128, at_least=96, at_most=2048)
 
     @property
     def halo(self) -> int:
-        """Curvelets have no bounded reach, but at this distance they have faded."""
-        return max(2 * 2**self.scales, 32)
+        """Tiles agree exactly once they see the whole of the patches on their borders."""
+        return (self.stride + patchwork.OVERLAP) // 2 + _ZEROS_REACH
 
     @property
     def alignment(self) -> int:
-        """Tiles must sample the coefficients at the same places."""
-        return self._lattice if self.frame == "curvelet" else 1
+        """Tiles must share the grid of patches."""
+        return self.stride
 
     def defaults(self, speckle: Speckle) -> dict[str, Any]:
         """Take the scene's correlation, and refuse now what would fail in the first tile."""
@@ -67,47 +84,41 @@ class FrameMethod(Method):
         return {"correlation": speckle.correlation}
 
     @abstractmethod
-    def restore(self, patch: Image, frame: Frame, noise: np.ndarray) -> Image:
-        """Restore a periodic patch of the log image. `noise` is the speckle's RMS in each band."""
+    def restore(self, analysis: Analysis) -> Image:
+        """Return the restored log image of a patch."""
 
     def solve(self, intensity: Image, looks: float) -> Image:
         """Restore one patch at a time."""
         y = on_domain(intensity, looks)
-        patchwork, frame, noise = self._plan(y.shape, looks)
-        patches = patchwork.cut(log_speckle.log_image(y))
-        estimate = self._finish(
-            patchwork.join(self.restore(patch, frame, noise) for patch in patches), y, looks
-        )
-        return np.nan_to_num(estimate, copy=False)  # Wide patches of zeros stay zero.
+        restored = ((patch, self.restore(found)) for patch, found in self._analyses(y, looks))
+        # A wide patch of zeros lies outside the domain, and stays zero.
+        return np.nan_to_num(self._joined(restored, y, looks), copy=False)
 
-    def _plan(self, shape: tuple[int, ...], looks: float) -> tuple[Patchwork, Frame, np.ndarray]:
-        patchwork = Patchwork(shape, self.alignment, self._lattice)
-        if self.frame == "curvelet":
-            frame = transforms.shared(transforms.Curvelets, patchwork.shape, self._wedges)
-        else:
-            frame = transforms.shared(
-                transforms.Wavelets, patchwork.shape, self.wavelet, self.scales
-            )
-        noise = frame.norms
-        if self.correlation:
-            power = log_speckle.power_spectrum(frame.shape, looks, self.correlation)
-            # Never below white noise: real speckle has more fine grain than its model.
-            noise = np.maximum(noise, frame.deviations(power))
-        return patchwork, frame, noise * log_speckle.deviation(looks)
+    def _analyses(self, y: Image, looks: float) -> Iterator[tuple[Patch, Analysis]]:
+        noise = functools.cache(lambda frame: self._noise(frame, looks))
+        for patch in patchwork.cover(y.shape, self.stride):
+            if not np.isnan(y[patch.place]).all():
+                logs = patchwork.periodic(log_speckle.log_image(y[patch.place]))
+                frame = self._frame(logs.shape)
+                yield patch, Analysis(frame, frame.analyse(logs), noise(frame))
 
-    def _finish(self, logs: Image, y: Image, looks: float) -> Image:
-        logs += log_speckle.log_gain(looks, exact=self.bias == "exact")
+    def _joined(self, restored: Iterable[tuple[Patch, Image]], y: Image, looks: float) -> Image:
+        logs = np.full_like(y, log_speckle.log_gain(looks, exact=self.bias == "exact"))
         logs[np.isnan(y)] = np.nan
+        for patch, values in restored:
+            patch.blend(values, into=logs)
         return exponential(logs)
 
-    @property
-    def _wedges(self) -> tuple[int, ...]:
-        return tuple(max(self.wedges >> (depth // 2), 3) for depth in range(self.scales))[::-1]
+    def _frame(self, shape: tuple[int, ...]) -> Frame:
+        if self.frame == "wavelet":
+            return shared(Wavelets, shape, self.wavelet, self.scales)
+        finest_first = [max(self.wedges >> (depth // 2), 3) for depth in range(self.scales)]
+        return shared(Curvelets, shape, tuple(reversed(finest_first)))
 
-    @property
-    def _lattice(self) -> int:
-        """The longest step between coefficients, which must divide the sides of a patch."""
-        return 2**self.scales * (self._wedges[0] // 3 if self.frame == "curvelet" else 1)
+    def _noise(self, frame: Frame, looks: float) -> np.ndarray:
+        power = log_speckle.power_spectrum(frame.shape, looks, self.correlation)
+        # Never below white noise: real speckle has more fine grain than its model.
+        return np.maximum(frame.norms, frame.deviations(power)) * log_speckle.deviation(looks)
 
     def _library(self, module: str, package: str) -> ModuleType:
         try:

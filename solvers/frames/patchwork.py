@@ -1,81 +1,60 @@
-"""Covering an image of any size with periodic patches of bounded size.
+"""Covering an image of any size with periodic patches, on a grid that all tiles share.
 
-The frames are periodic, and designing one takes some 300 bytes a pixel. So a large image is cut
-into patches of one shape, which overlap and fade into each other.
+A curvelet has no bounded reach, so no halo would hide a tile's border from it. But a patch is
+restored from its own pixels alone. Patches are centred on the multiples of a stride, and each
+fades into its neighbours.
 """
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from unspeckle.solvers.protocol import Image
 
-_LONGEST = 544
-_OVERLAP = 64
+OVERLAP = 32
 _LEAST_PADDING = 32
-# Multiples of this are quick for the FFT, and so few that a scene needs only a few frames.
+# Multiples of this suit the FFT and every frame's coarsest step.
 _SIZE_STEP = 64
 
 
-@dataclass(frozen=True)
-class _Axis:
-    """The stretches into which one axis is cut, and the period to which each is padded."""
+class Patch(NamedTuple):
+    """Where a patch lies in an image, and the weights of its rows and columns in the blend."""
 
-    stretches: tuple[slice, ...]
-    period: int
+    place: tuple[slice, slice]
+    down: np.ndarray
+    across: np.ndarray
 
-    @classmethod
-    def cut(cls, length: int, alignment: int, lattice: int) -> "_Axis":
-        free = max(length - _OVERLAP, 1)
-        count = math.ceil(free / (_LONGEST - _OVERLAP))
-        stride = _round_up(free / count, alignment)
-        stretches = [
-            slice(at, min(at + stride + _OVERLAP, length)) for at in range(0, free, stride)
-        ]
-        period = _round_up(stretches[0].stop + _LEAST_PADDING, math.lcm(_SIZE_STEP, lattice))
-        return cls(tuple(stretches), period)
-
-    def weights(self, stretch: slice) -> np.ndarray:
-        """Fade in and out where there is a neighbour, so that all weights add up to one."""
-        weights = np.ones(stretch.stop - stretch.start, np.float32)
-        if stretch != self.stretches[0]:
-            weights[:_OVERLAP] *= _fade(_OVERLAP)
-        if stretch != self.stretches[-1]:
-            weights[-_OVERLAP:] *= 1 - _fade(_OVERLAP)
-        return weights
+    def blend(self, values: Image, into: Image) -> None:
+        """Add this patch's share of `values`, without their padding, to an image."""
+        weights = np.outer(self.down, self.across)
+        into[self.place] += weights * values[: len(self.down), : len(self.across)]
 
 
-class Patchwork:
-    """Patches that start on multiples of `alignment`, with sides that `lattice` divides."""
-
-    def __init__(self, shape: tuple[int, ...], alignment: int, lattice: int) -> None:
-        self._down, self._across = (_Axis.cut(length, alignment, lattice) for length in shape)
-        self._places = list(itertools.product(self._down.stretches, self._across.stretches))
-        self._image_shape = shape
-        #: The shape of every patch.
-        self.shape = (self._down.period, self._across.period)
-
-    def cut(self, image: Image) -> Iterator[Image]:
-        """Yield the patches, each a new array."""
-        for place in self._places:
-            tall = _bridged(image[place], self.shape[0])
-            yield np.ascontiguousarray(_bridged(tall.T, self.shape[1]).T)
-
-    def join(self, patches: Iterable[Image]) -> Image:
-        """Blend patches, in the order of `cut`, into one image."""
-        image = np.zeros(self._image_shape, np.float32)
-        for (rows, columns), patch in zip(self._places, patches, strict=True):
-            weights = np.outer(self._down.weights(rows), self._across.weights(columns))
-            image[rows, columns] += weights * patch[: weights.shape[0], : weights.shape[1]]
-        return image
+def cover(shape: tuple[int, ...], stride: int) -> list[Patch]:
+    """Return patches whose weights add up to one at every pixel."""
+    pairs = itertools.product(*(_stretches(length, stride) for length in shape))
+    return [Patch((rows, columns), down, across) for (rows, down), (columns, across) in pairs]
 
 
-def _bridged(image: Image, period: int) -> Image:
-    """Add rows in which the bottom's mirror image fades into the top's, so that no edge wraps."""
-    gap = period - len(image)
+def periodic(image: Image) -> Image:
+    """Pad at the bottom and the right, so that no edge appears where the image wraps round."""
+    return np.ascontiguousarray(_bridged(_bridged(image).T).T)
+
+
+def _stretches(length: int, stride: int) -> list[tuple[slice, np.ndarray]]:
+    starts = [0, *range((stride - OVERLAP) // 2, length - OVERLAP, stride)]
+    stops = [*(start + OVERLAP for start in starts[1:]), length]
+    weights = [np.ones(stop - start, np.float32) for start, stop in zip(starts, stops, strict=True)]
+    for before, after in itertools.pairwise(weights):
+        before[-OVERLAP:], after[:OVERLAP] = 1 - _fade(OVERLAP), _fade(OVERLAP)
+    return list(zip(map(slice, starts, stops), weights, strict=True))
+
+
+def _bridged(image: Image) -> Image:
+    """Add rows in which the bottom's mirror image fades into the top's."""
+    gap = math.ceil((len(image) + _LEAST_PADDING) / _SIZE_STEP) * _SIZE_STEP - len(image)
     mirrored = np.pad(image, ((gap, gap), (0, 0)), "symmetric")
     above, below = mirrored[:gap], mirrored[-gap:]
     return np.vstack([image, below + _fade(gap)[:, None] * (above - below)])
@@ -83,7 +62,3 @@ def _bridged(image: Image, period: int) -> Image:
 
 def _fade(length: int) -> np.ndarray:
     return np.sin((np.arange(length, dtype=np.float32) + 0.5) * (np.pi / 2 / length)) ** 2
-
-
-def _round_up(size: float, step: int) -> int:
-    return math.ceil(size / step) * step

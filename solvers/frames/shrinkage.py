@@ -5,22 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from unspeckle.solvers.frames.method import FrameMethod
-from unspeckle.solvers.frames.transforms import Frame
+from unspeckle.solvers.frames.method import Analysis, FrameMethod
 from unspeckle.solvers.parameters import parameter
 from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.speckle import Speckle
 
 
-def hard_threshold(coefficients: np.ndarray, frame: Frame, thresholds: np.ndarray) -> np.ndarray:
-    """Zero what does not exceed its band's threshold, and return where coefficients were kept.
+def hard_threshold(analysis: Analysis, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """Zero what is within `threshold` times the noise, but for the low-pass band.
 
-    The low-pass band is kept whole.
+    Return the coefficients, and where they were kept.
     """
-    kept = np.abs(coefficients) > frame.spread(thresholds)
+    frame, coefficients, noise = analysis
+    kept = np.abs(coefficients) > frame.spread(threshold * noise)
     kept[frame.low_pass] = True
-    coefficients *= kept
-    return kept
+    return coefficients * kept, kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +46,9 @@ class HardThreshold(FrameMethod):
         threshold = 2.3 + 0.7 * tail if self.frame == "curvelet" else 2.8 + 1.4 * tail
         return super().defaults(speckle) | {"threshold": round(threshold, 3)}
 
-    def restore(self, patch: Image, frame: Frame, noise: np.ndarray) -> Image:
+    def restore(self, analysis: Analysis) -> Image:
         """Threshold once."""
-        coefficients = frame.analyse(patch)
-        hard_threshold(coefficients, frame, self.threshold * noise)
-        return frame.synthesise(coefficients)
+        return analysis.frame.synthesise(hard_threshold(analysis, self.threshold)[0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,20 +72,15 @@ class BlockStein(FrameMethod):
     threshold: float = parameter(at_least=0, at_most=1e6)
     block: int = parameter(4, at_least=1, at_most=16)
 
-    @property
-    def alignment(self) -> int:
-        """Tiles must also group the coefficients into the same blocks."""
-        return super().alignment * self.block
-
     def defaults(self, speckle: Speckle) -> dict[str, Any]:
         """A real coefficient has half the degrees of freedom of a complex one."""
         tail = 1 / max(speckle.looks, 1)
         threshold = 1.8 + 0.5 * tail if self.frame == "curvelet" else 2.5 + 2 * tail
         return super().defaults(speckle) | {"threshold": round(threshold, 3)}
 
-    def restore(self, patch: Image, frame: Frame, noise: np.ndarray) -> Image:
+    def restore(self, analysis: Analysis) -> Image:
         """Shrink every band but the low-pass one."""
-        coefficients = frame.analyse(patch)
+        frame, coefficients, noise = analysis
         for band, sigma in zip(frame.bands(coefficients)[1:], noise[1:], strict=True):
             energy = _block_means(np.abs(band) ** 2, self.block)
             excess = energy - np.float32(self.threshold * sigma**2)

@@ -16,7 +16,7 @@ from scipy import fft
 from unspeckle.solvers.compiled import kernel
 from unspeckle.solvers.protocol import Image
 
-Shape = tuple[int, int]
+Shape = tuple[int, ...]
 
 # How far neighbouring wedges overlap. Wider ones would alias, and the frame would not be tight.
 _OVERLAP = 0.1
@@ -75,7 +75,10 @@ class Curvelets(Frame):
 
         design = UDCT(shape, np.column_stack([wedges, wedges]), window_overlap=_OVERLAP)
         windows = [window for scale in design.windows for side in scale for window in side]
-        super().__init__(shape, [window.out_shape for window in windows])
+        super().__init__(
+            shape,
+            [band for scale in design.coefficient_shapes() for side in scale for band in side],
+        )
         folds = [w.folded_indices + at for w, at in zip(windows, self.bounds, strict=False)]
         self._folded = np.concatenate(folds).astype(np.uint32)
         self._frequencies = np.concatenate([w.indices for w in windows]).astype(np.uint32)
@@ -145,7 +148,7 @@ def shared(kind: Callable[..., Frame], *design: Hashable) -> Frame:
         return _remembered(kind, *design)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _remembered(kind: Callable[..., Frame], *design: Hashable) -> Frame:
     return kind(*design)
 

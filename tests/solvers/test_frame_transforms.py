@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from speckled import speckle
 
 from unspeckle.solvers.frames import log_speckle
-from unspeckle.solvers.frames.patchwork import Patchwork
+from unspeckle.solvers.frames.patchwork import cover, periodic
 from unspeckle.solvers.frames.transforms import Curvelets, Wavelets, shared
 
 SHAPE = (64, 128)
@@ -88,23 +88,16 @@ def test_the_speckle_in_each_band_is_as_modelled(design, looks, correlation):
 
 
 @settings(max_examples=40, deadline=None)
-@given(
-    length=st.integers(1, 3000),
-    width=st.integers(1, 9),
-    alignment=st.sampled_from([1, 32, 96, 1024]),
-    lattice=st.sampled_from([2, 32, 128]),
-)
-def test_patches_join_into_the_image_that_they_were_cut_from(length, width, alignment, lattice):
-    for image in (noise((length, width)), noise((width, length))):
-        patchwork = Patchwork(image.shape, alignment, lattice)
-        patches = list(patchwork.cut(image))
-        assert {patch.shape for patch in patches} == {patchwork.shape}
-        assert not any(side % lattice for side in patchwork.shape)
-        assert max(patchwork.shape) < 640 + alignment + lattice
-        np.testing.assert_allclose(patchwork.join(patches), image, atol=1e-5)
+@given(height=st.integers(1, 400), width=st.integers(1, 400), stride=st.integers(96, 300))
+def test_patches_blend_into_the_image_that_they_were_cut_from(height, width, stride):
+    image, blended = noise((height, width)), np.zeros((height, width), np.float32)
+    for patch in cover(image.shape, stride):
+        padded = periodic(image[patch.place])
+        assert all(side % 64 == 0 and side < stride + 128 for side in padded.shape)
+        patch.blend(padded, into=blended)
+    np.testing.assert_allclose(blended, image, atol=1e-5)
 
 
 def test_a_patch_has_no_edge_where_it_wraps():
-    ramp = np.add.outer(np.arange(96), np.arange(96)).astype(np.float32)
-    (patch,) = Patchwork(ramp.shape, 32, 32).cut(ramp)
+    patch = periodic(np.add.outer(np.arange(96), np.arange(96)).astype(np.float32))
     assert max(abs(patch - np.roll(patch, 1, axis)).max() for axis in (0, 1)) < 5
