@@ -4,10 +4,11 @@ Importing this package registers the `.unspeckle` accessor on DataArrays and Dat
 """
 
 from unspeckle.pipeline import accessor as _accessor  # noqa: F401
+from unspeckle.pipeline.assessment import assess
 from unspeckle.pipeline.despeckling import despeckle
 from unspeckle.pipeline.errors import InputError, RunError, SceneWarning
 from unspeckle.pipeline.metrics import mae, psnr, relative_error, ssim, vsnr
-from unspeckle.pipeline.reading import open_scene
+from unspeckle.pipeline.reading import open_scene, open_stack
 from unspeckle.pipeline.simulate import simulate_scene
 from unspeckle.pipeline.writing import write_scene
 
@@ -15,9 +16,11 @@ __all__ = [
     "InputError",
     "RunError",
     "SceneWarning",
+    "assess",
     "despeckle",
     "mae",
     "open_scene",
+    "open_stack",
     "psnr",
     "relative_error",
     "simulate_scene",

@@ -37,6 +37,10 @@ class DiskPath:
     def __truediv__(self, name: str) -> Self:
         return replace(self, path=self.path / name)
 
+    @property
+    def parent(self) -> Self:
+        return replace(self, path=self.path.parent)
+
     def suffixed(self, suffix: str) -> Self:
         return replace(self, path=self.path.with_name(self.path.name + suffix))
 
@@ -95,6 +99,10 @@ class ObjectPath:
 
     def __truediv__(self, name: str) -> Self:
         return self.suffixed(f"/{name}")
+
+    @property
+    def parent(self) -> Self:
+        return replace(self, url=self.url.rpartition("/")[0])
 
     def suffixed(self, suffix: str) -> Self:
         return replace(self, url=self.url + suffix)

@@ -124,7 +124,8 @@ def _guides(steps: TemporalFilter, haloed: da.Array) -> da.Array:
             tasks.append(Task((running, *index), _added, steps, so_far, tile))
             so_far = tasks[-1].ref()
         tasks.append(Task((name, *lead, 0, row, column), steps.guide, so_far))
-    graph = HighLevelGraph.from_collections(name, {t.key: t for t in tasks}, [haloed])
+    inputs: list = [haloed]
+    graph = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, inputs)
     chunks = (*haloed.chunks[:-3], (1,), *haloed.chunks[-2:])
     return da.Array(graph, name, chunks, meta=_meta(haloed))
 

@@ -5,7 +5,7 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -22,6 +22,14 @@ def say(text: str) -> None:
 def tell(text: str) -> None:
     """Print a notice or an error, apart from the results."""
     print(_printable(text), file=sys.stderr, flush=True)
+
+
+def say_table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows in columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for label, *cells in rows:
+        padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        say("   ".join([label.ljust(widths[0]), *padded]).rstrip())
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from unspeckle.pipeline.radiometry import FLOOR
@@ -65,12 +65,18 @@ class Summary:
     bands: list[BandSummary]
     passed_through: list[str]
     seconds: float
+    report: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    """What the report found off."""
 
     def lines(self) -> Iterator[str]:
         if self.was_finished:
             yield f"{self.output} is finished already."
-            return
-        yield from (band.line() for band in self.bands)
-        if self.passed_through:
-            yield f"Not backscatter, so not filtered: {', '.join(self.passed_through)}"
-        yield f"Wrote {self.output}, time {self.seconds:.1f} s"
+        else:
+            yield from (band.line() for band in self.bands)
+            if self.passed_through:
+                yield f"Not backscatter, so not filtered: {', '.join(self.passed_through)}"
+            yield f"Wrote {self.output}, time {self.seconds:.1f} s"
+        if self.report:
+            yield from self.warnings
+            yield f"Report: {self.report}"

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from unspeckle.pipeline.writing.preflight import check_cluster
 from unspeckle.pipeline.writing.sink import Receipt
 from unspeckle.pipeline.writing.staging import SUFFIX, Staging
 from unspeckle.pipeline.writing.stream import active_client, stream
-from unspeckle.pipeline.writing.tasks import Gauge, TileTasks
+from unspeckle.pipeline.writing.tasks import Gauge, Readings, TileTasks
 
 Progress = Callable[[int, int], None]
 """Told the count of tiles that are written, and of all tiles."""
@@ -82,7 +82,7 @@ def write(
     *,
     gauges: Mapping[Hashable, Gauge] = {},
     progress: Progress = lambda done, total: None,
-) -> dict[Hashable, list[Sequence[float]]] | None:
+) -> Readings | None:
     """Write a scene, and give each gauge's readings; None if a resumed run was finished already."""
     sources = sources_of(data)
     output.refuse_input(sources)

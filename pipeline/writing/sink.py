@@ -20,7 +20,7 @@ class Receipt(NamedTuple):
 
     tile: str
     pieces: Any
-    reading: Sequence[float] | None
+    reading: Sequence[Any] | None
 
 
 class Sink(Protocol):

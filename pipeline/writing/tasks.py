@@ -23,11 +23,17 @@ _PANEL_WIDTH = 32_768
 _TEMPORAL_PANEL_SIDE = 4608
 
 
+Readings = dict[Hashable, dict[Tile, Sequence[Any]]]
+
+
 class Gauge(NamedTuple):
-    """A measurement of each tile as it is written: `read(tile of reference, tile of output)`."""
+    """A measurement of each tile as it is written: `read(tile of reference, tile of output)`.
+
+    A reading goes into the journal, so it is made of JSON's types.
+    """
 
     reference: xr.DataArray
-    read: Callable[[np.ndarray, np.ndarray], Sequence[float]]
+    read: Callable[[np.ndarray, np.ndarray], Sequence[Any]]
 
 
 class TileTasks:
@@ -51,12 +57,12 @@ class TileTasks:
                 graph = HighLevelGraph.merge(*(a.dask for a in self._arrays[tiles[0].image]))
                 yield lean_graph(graph, [self._task(tile) for tile in tiles])
 
-    def readings(self, receipts: Mapping[str, Receipt]) -> dict[Hashable, list[Sequence[float]]]:
-        """Sort the gauges' readings by image, in the order of the tiles."""
-        readings: dict[Hashable, list[Sequence[float]]] = {name: [] for name in self._gauges}
+    def readings(self, receipts: Mapping[str, Receipt]) -> Readings:
+        """Sort the gauges' readings by image and tile."""
+        readings: Readings = {name: {} for name in self._gauges}
         for tile in (tile for stretch in self._stretches for tile in stretch):
             if tile.image in readings and (reading := receipts[tile.label].reading):
-                readings[tile.image].append(reading)
+                readings[tile.image][tile] = reading
         return readings
 
     def _cut(self, layout: Layout, name: Hashable) -> Iterator[list[Tile]]:
@@ -78,10 +84,10 @@ class TileTasks:
 
 def _store(
     storer: Callable[[Tile, np.ndarray], Any],
-    read: Callable[..., Sequence[float]] | None,
+    read: Callable[..., Sequence[Any]] | None,
     tile: Tile,
     pixels: np.ndarray,
     *reference: np.ndarray,
-) -> tuple[str, Any, Sequence[float] | None]:
+) -> tuple[str, Any, Sequence[Any] | None]:
     pixels = np.asarray(pixels)
     return tile.label, storer(tile, pixels), read(*reference, pixels) if read else None

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from unspeckle.workflows import console
 from unspeckle.workflows.cli import options
@@ -12,7 +12,7 @@ from unspeckle.workflows.cli import options
 
 def inspect(
     inputs: Annotated[list[str], Argument(metavar="INPUT", show_default=False)],
-    as_json: Annotated[bool, Option("--json", help="Print JSON, for scripts.")] = False,
+    as_json: options.Json = False,
     stack: options.Stack = False,
     variables: options.Variables = None,
     crop: options.Crop = None,
@@ -29,18 +29,8 @@ def inspect(
       unspeckle inspect scene.tif --json
     """
     from unspeckle.workflows.inspection import inspect_scene
-    from unspeckle.workflows.job import Source
 
-    source = Source(
-        inputs=inputs,
-        stack=stack,
-        variables=variables,
-        crop=crop,
-        bbox=bbox,
-        nodata=nodata,
-        calibrate=calibrate,
-        remove_noise=remove_noise,
-    )
+    source = options.source_of(locals(), inputs)
     found = inspect_scene(source.open(), **options.parse_speckle(scale=scale))
     console.say(json.dumps(found, indent=2) if as_json else "\n".join(_lines(found)))
 

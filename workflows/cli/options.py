@@ -1,8 +1,13 @@
 """The options that commands share, and how their text is read."""
 
-from typing import Annotated, Any
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import BadParameter, Option
+
+if TYPE_CHECKING:
+    from unspeckle.workflows.options import Source
 
 
 def _option(*names: str, help: str, metavar: str | None = None) -> Any:
@@ -59,6 +64,11 @@ Overwrite = Annotated[
     bool, _option("--overwrite", help="Replace the output, once the new is whole.")
 ]
 
+Report = Annotated[
+    str | None, _option(metavar="FILE.html", help="Write a page with pictures and figures.")
+]
+Json = Annotated[bool, _option("--json", help="Print JSON, for scripts.")]
+
 Workers = Annotated[
     int | None, _option(metavar="N", help="Tiles solved at once here. Default: one for each core.")
 ]
@@ -79,6 +89,14 @@ def parse_parameters(pairs: list[str] | None, option: str = "-p") -> dict[str, s
             raise BadParameter(f"{key!r} is given twice. Give it once.", param_hint=option)
         parameters[key] = value
     return parameters
+
+
+def source_of(given: Mapping[str, Any], inputs: Sequence[str]) -> "Source":
+    """Gather a command's reading options from its arguments."""
+    from unspeckle.workflows.options import Source
+
+    names = {field.name for field in dataclasses.fields(Source)}
+    return Source(inputs=inputs, **{k: v for k, v in given.items() if k in names - {"inputs"}})
 
 
 def parse_speckle(**options: str) -> dict[str, Any]:

@@ -47,6 +47,7 @@ def run(
     zarr_format: Annotated[int, Option(metavar="2|3", help="GDAL and QGIS read 2.")] = 2,
     overwrite: options.Overwrite = False,
     resume: Annotated[bool, Option("--resume", help="Finish an interrupted run.")] = False,
+    report: options.Report = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     dashboard: options.Dashboard = False,
@@ -64,18 +65,10 @@ def run(
         raise BadParameter("give an input, and then an output.")
 
     from unspeckle.pipeline.writing import Output
-    from unspeckle.workflows.job import Job, Recipe, Source
+    from unspeckle.workflows.job import Job
+    from unspeckle.workflows.options import Recipe
 
-    source = Source(
-        inputs=inputs,
-        stack=stack,
-        variables=variables,
-        crop=crop,
-        bbox=bbox,
-        nodata=nodata,
-        calibrate=calibrate,
-        remove_noise=remove_noise,
-    )
+    source = options.source_of(locals(), inputs)
     recipe = Recipe(
         solver=solver,
         parameters=options.parse_parameters(parameters),
@@ -94,7 +87,12 @@ def run(
         compression=compression,
         zarr_format=zarr_format,
     )
-    run_aloud(Job(source, recipe, output), scheduler, workers, dashboard)
+    page = None
+    if report is not None:
+        from unspeckle.workflows.report import Page
+
+        page = Page.checked(report, overwrite=overwrite or resume)
+    run_aloud(Job(source, recipe, output, page), scheduler, workers, dashboard)
 
 
 def run_aloud(

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
     from unspeckle.pipeline.writing import Output
 
+_DEMO_FILES = ("noisy.tif", "truth.tif", "clean.tif", "report.html")
+
 
 def simulate(
     output: Annotated[str, Argument(help="Ends in .tif or .zarr.", show_default=False)],
@@ -59,7 +61,7 @@ def demo(
     folder: Annotated[Path, Argument(help="Where the files go.")] = Path("unspeckle-demo"),
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Simulate a scene, despeckle it, and say where the results are.
+    """Simulate a scene, despeckle it, and write a report.
 
     \b
     Example:
@@ -67,18 +69,19 @@ def demo(
     """
     from unspeckle.pipeline import simulate_scene
     from unspeckle.pipeline.writing import Output
-    from unspeckle.workflows.job import Job, Recipe, Source
+    from unspeckle.workflows.job import Job
+    from unspeckle.workflows.options import Recipe, Source
+    from unspeckle.workflows.report import Page
 
     if not overwrite:
         folder = _unused(folder)
-    noisy, truth, clean = (
-        Output.checked(folder / f"{name}.tif", overwrite=overwrite)
-        for name in ("noisy", "truth", "clean")
-    )
+    *scenes, page = (folder / name for name in _DEMO_FILES)
+    noisy, truth, clean = (Output.checked(path, overwrite=overwrite) for path in scenes)
+    report = Page.checked(page, overwrite=overwrite)
     scene = simulate_scene((1024, 1024), looks=2, correlation=0.2)
     _write_apart(scene, {"noisy": noisy, "truth": truth})
-    run_aloud(Job(Source(inputs=[str(noisy.target)]), Recipe(), clean))
-    console.say(f"The results are in {folder.absolute()}")
+    run_aloud(Job(Source(inputs=[str(noisy.target)]), Recipe(), clean, report))
+    console.say(f"The results are in {folder.absolute()}. Open report.html in a browser.")
 
 
 def _write_apart(scene: "xr.Dataset", outputs: "dict[str, Output]") -> None:
@@ -100,7 +103,7 @@ def _shape(size: str) -> tuple[int, int]:
 def _unused(folder: Path) -> Path:
     """Go to a numbered folder beside it, rather than replace an earlier demo."""
     candidate, number = folder, 1
-    while any((candidate / f"{name}.tif").exists() for name in ("noisy", "truth", "clean")):
+    while any((candidate / name).exists() for name in _DEMO_FILES):
         number += 1
         candidate = folder.absolute().with_name(f"{folder.absolute().name}-{number}")
     return candidate

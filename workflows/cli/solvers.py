@@ -24,8 +24,7 @@ def solvers() -> None:
         console.say(heading.capitalize())
         for entry in group:
             settings = ", ".join(
-                f"{key}={'auto' if value is None else value}"
-                for key, value in entry.parameters.items()
+                f"{key}={_shown(value)}" for key, value in entry.parameters.items()
             )
             for start, text in ((f"  {entry.name}", entry.summary or "-"), ("", settings)):
                 first = start.ljust(len(indent))
@@ -35,3 +34,7 @@ def solvers() -> None:
                     console.say(line)
         console.say("")
     console.say("Choose with --solver NAME, and set with -p KEY=VALUE. 'auto' follows the speckle.")
+
+
+def _shown(value: object) -> str:
+    return "auto" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,90 @@
+"""`assess`: from two scenes to their figures."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from unspeckle.pipeline.assessment.cells import LOST, VALID, Cells
+from unspeckle.pipeline.assessment.evidence import Evidence
+from unspeckle.pipeline.assessment.figures import warnings_about
+from unspeckle.pipeline.assessment.pairs import Pair, pairs_of
+from unspeckle.pipeline.assessment.truth import against_truth
+from unspeckle.pipeline.assessment.windows import choose_windows
+from unspeckle.pipeline.settings import PerVariable
+
+FORMAT = 1
+
+
+def assess(
+    noisy: xr.DataArray | xr.Dataset,
+    clean: xr.DataArray | xr.Dataset,
+    *,
+    truth: xr.DataArray | xr.Dataset | None = None,
+    scale: PerVariable[str] = "auto",
+    clean_scale: PerVariable[str] = "auto",
+) -> dict[str, Any]:
+    """Measure how well `clean`, from any tool, despeckles `noisy`, in memory that stays flat.
+
+    Parameters
+    ----------
+    noisy, clean
+        Scenes on one grid. Bands are matched by name, or else by position.
+    truth
+        The scene without speckle, if it is known. It adds the papers' metrics.
+    scale, clean_scale
+        The scales of `noisy` and of `clean`, as for `despeckle`.
+
+    Returns
+    -------
+    What ``unspeckle assess --json`` prints: under "variables", a dict of figures for each band.
+    Its "warnings" map each figure that is off to a sentence. A figure that a scene cannot show,
+    such as the power of point targets where there are none, is None.
+    """
+    pairs = pairs_of(noisy, clean, truth, scale, clean_scale)
+    return as_json([Finding.of(pair) for pair in pairs])
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One band's figures, with what they were drawn from."""
+
+    pair: Pair
+    cells: Cells
+    evidence: Evidence
+    figures: dict[str, Any]
+
+    @classmethod
+    def of(cls, pair: Pair, cells: Cells | None = None) -> "Finding":
+        """Assess a pair. With its `cells` at hand, only some windows are read."""
+        cells = cells or Cells.of(pair)
+        evidence = Evidence(pair, choose_windows(pair.noisy.shape, cells))
+        gain = evidence.gain_in_looks()
+        mean, variance = evidence.ratio_moments() or (None, None)
+        seam_score, seam_at = evidence.worst_seam() or (None, None)
+        figures = {
+            "name": pair.name,
+            "scale": pair.noisy.scale,
+            "clean_scale": pair.clean.scale,
+            "valid_pixels": round(cells.total(VALID)),
+            "mean_ratio": cells.mean_ratio(),
+            "worst_block_ratio": cells.worst_block_ratio(),
+            "lost_pixels": round(cells.total(LOST)),
+            "looks_before": pair.looks,
+            "looks_after": gain and gain * pair.looks,
+            "ratio_mean": mean,
+            "ratio_looks": mean**2 / variance if mean and variance else None,
+            "ratio_structure": evidence.structure(),
+            "edges_kept": evidence.edges_kept(),
+            "targets_kept": evidence.targets_kept(),
+            "seam_score": seam_score,
+            "seam_at": seam_at,
+        }
+        if pair.truth is not None:
+            figures |= against_truth(pair.truth, pair.clean, evidence.windows)
+        return cls(pair, cells, evidence, figures | {"warnings": warnings_about(figures)})
+
+
+def as_json(findings: list[Finding]) -> dict[str, Any]:
+    """Give the stored form of an assessment."""
+    return {"format": FORMAT, "variables": [finding.figures for finding in findings]}
