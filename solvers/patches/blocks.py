@@ -1,15 +1,18 @@
-"""Blocks of 8×8 pixels: out of an image into the rows of a matrix, and back into a weighted mean."""
+"""Blocks of 8×8 pixels: from an image into the rows of a matrix, and back as a weighted mean."""
 
 import numpy as np
 from numpy import float32 as f32
 
 from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.elementary import TINY
 from unspeckle.solvers.patches import lanes
 from unspeckle.solvers.patches.lanes import LANES, full, load, store
 from unspeckle.solvers.protocol import Image
 
 SIDE = 8
 AREA = SIDE * SIDE
+#: The least amplitude, whose square is still a full float32.
+FAINTEST = np.sqrt(TINY)
 
 # A block counts for less towards its rim. A row is a vector long, and its far half adds nothing.
 _WINDOW = np.zeros((SIDE, LANES), f32)
@@ -17,7 +20,7 @@ _WINDOW[:, :SIDE] = np.outer(np.kaiser(SIDE, 2), np.kaiser(SIDE, 2))
 
 # The share of the speckle's variance that is taken as white, whatever its correlation. A real
 # spectrum is not quite the model's, and a frequency thought free of noise would pass unfiltered.
-_WHITE = 0.05
+_WHITE = 0.15
 
 
 def speckle_covariance(correlation: float, down: int = 0, across: int = 0) -> np.ndarray:
@@ -80,5 +83,5 @@ def _average(sums: Image, weights: Image, prior: Image, above: np.ndarray) -> No
             for k in range(SIDE):
                 total += _WINDOW[0, k] * above[np.uint64(SIDE + j - k)]
             mean = sums[i, j] / total if total > 0 else prior[i, j]
-            least = f32(0.3) * prior[i, j]
+            least = max(f32(0.3) * prior[i, j], FAINTEST)
             sums[i, j] = mean if mean > least else least

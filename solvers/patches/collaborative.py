@@ -9,10 +9,11 @@ import functools
 import numpy as np
 from numpy import float32 as f32
 
-from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.compiled import inline, kernel
 from unspeckle.solvers.patches import lanes
 from unspeckle.solvers.patches.blocks import (
     AREA,
+    FAINTEST,
     SIDE,
     average,
     gather,
@@ -94,16 +95,16 @@ def _shrink(
         corners = groups[group]
         _variances(corners, data.shape[1], shared, places, between, noise)
         gather(data, corners, noisy)
-        multiply(noisy, to_dct, between)
-        multiply(to_haar, between, noisy)
-        gather(pilot, corners, clean)
         if limit:
-            level = _level(noisy, clean[0, 0], between)
+            unit = f32(1) / _level(noisy, between)
         else:
-            level = _level(clean, clean[0, 0], between)
+            gather(pilot, corners, clean)
+            unit = f32(1) / _level(clean, between)
             multiply(clean, to_dct, between)
             multiply(to_haar, between, clean)
-        mean, unit = noisy[0, 0], f32(1) / level
+        multiply(noisy, to_dct, between)
+        multiply(to_haar, between, noisy)
+        mean = noisy[0, 0]
         between[0] = 0
         for k in range(len(noisy)):
             for i in range(AREA):
@@ -112,26 +113,34 @@ def _shrink(
                 noisy[k, i] *= gain
                 between[0, i] += gain * gain * noise[k, i]
         noisy[0, 0] = mean
-        kept = f32(0.1) * noise[0, 0]
-        for i in range(AREA):
-            kept += between[0, i]
+        # A group counts for less, the more noise it keeps and the brighter it is.
+        kept = _total(between, AREA) + f32(0.1) * noise[0, 0]
         multiply(from_haar, noisy, between)
         multiply(between, from_dct, noisy)
         scatter(noisy, corners, unit * shared[0, 0, 0] / kept, sums, weights)
 
 
 @kernel
-def _level(blocks: np.ndarray, guess: f32, scratch: np.ndarray) -> f32:
-    """Give the root mean square, reckoned in units of a `guess` so that no square overflows."""
-    squares, unit = full(0), full(f32(1) / guess)
+def _level(blocks: np.ndarray, scratch: np.ndarray) -> f32:
+    """Give the root mean square, reckoned in units of the mean so that no square overflows."""
+    sums = squares = full(0)
     for at in range(0, blocks.size, LANES):
-        value = load(blocks, at) * unit
+        sums = sums + load(blocks, at)
+    store(scratch, 0, sums)
+    mean = max(_total(scratch, LANES) / f32(blocks.size), FAINTEST)
+    for at in range(0, blocks.size, LANES):
+        value = load(blocks, at) * full(1 / mean)
         squares = squares + value * value
     store(scratch, 0, squares)
+    return mean * np.sqrt(max(_total(scratch, LANES) / f32(blocks.size), f32(1)))
+
+
+@inline
+def _total(matrix: np.ndarray, count: int) -> f32:
     total = f32(0)
-    for i in range(LANES):
-        total += scratch[0, i]
-    return guess * np.sqrt(min(max(total / f32(blocks.size), f32(1e-6)), f32(1e30)))
+    for i in range(count):
+        total += matrix[0, i]
+    return total
 
 
 @kernel
@@ -143,7 +152,7 @@ def _variances(
     of_sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Give each coefficient's variance, climbing Haar's tree: var(a ± b) = var a + var b ± 2 cov."""
+    """Give each coefficient's variance, up Haar's tree: var(a ± b) = var a + var b ± 2 cov."""
     size = len(corners)
     for k in range(size):
         places[0, k], places[1, k] = corners[k] // width, corners[k] % width

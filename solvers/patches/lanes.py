@@ -1,4 +1,4 @@
-"""Sixteen float32 as one value inside kernels, with ``+``, ``-`` and ``*``.
+"""Sixteen float32 as one value inside kernels, with the four operations of arithmetic.
 
 The compiler vectorises long loops by itself, but it will not keep the sums of a small matrix
 product in registers. These say so outright, and it lowers them to whatever vectors the CPU has.
@@ -36,6 +36,7 @@ class _Model(models.PrimitiveModel):
 def zeros(*shape: int) -> np.ndarray:
     """Make a float32 array that starts on a cache line, and has spare lanes behind its end."""
     size = int(np.prod(shape))
+    # A sweep of the matcher reads up to three vectors too far, and alignment takes up to one.
     memory = np.zeros(size + 4 * LANES, np.float32)
     return memory[-memory.ctypes.data // 4 % LANES :][:size].reshape(shape)
 
@@ -109,3 +110,4 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

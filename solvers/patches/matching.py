@@ -16,7 +16,9 @@ from unspeckle.solvers.patches.lanes import LANES, full, load, spread, store
 from unspeckle.solvers.protocol import Image
 
 # A candidate's key is its cost, with its place in the search window in the lowest bits.
-_PLACE = (1 << 12) - 1
+_PLACE = (1 << 13) - 1
+# Blocks side by side that are compared at once.
+_SWEEP = 3 * LANES
 _NEVER = np.iinfo(np.int32).max
 # Each missing pixel multiplies a block's cost by this, so that measured blocks come first.
 _HOLE = 1.2
@@ -32,16 +34,17 @@ class Search(NamedTuple):
     #: References lie every `step` pixels from the row and column `origin`, and along the borders.
     step: int
     origin: tuple[int, int] = (0, 0)
-    #: The most that chance adds to the mean square difference of two blocks' log intensities.
-    #: Without it, flat ground is grouped by the noise that the guide kept, which then survives.
-    dither: float = 0.0
 
 
-def match(guide: Image, valid: np.ndarray, search: Search) -> np.ndarray:
+def match(guide: Image, valid: np.ndarray, search: Search, dither: float = 0) -> np.ndarray:
     """Group the blocks of a positive amplitude. A reference without a `valid` pixel is left out.
 
     A row of the result holds the flat indices of its blocks' corners, the reference first and
     the least like it last.
+
+    Flat ground would be grouped by the noise that the guide kept, which would then survive. So
+    each shift has a fixed handicap, drawn by chance, of up to `dither` in the mean square
+    difference of log intensities.
     """
     amplitude, reciprocal = lanes.copy(guide), lanes.zeros(*guide.shape)
     np.divide(0.5, guide, out=reciprocal)
@@ -51,9 +54,9 @@ def match(guide: Image, valid: np.ndarray, search: Search) -> np.ndarray:
     corners = np.empty((len(references), search.size), np.int32 if guide.size < 2**31 else int)
 
     span = 2 * search.radius + 1
-    costs = lanes.zeros(span, 2 * LANES if span <= 2 * LANES else 4 * LANES)
+    costs = lanes.zeros(span, -(-span // _SWEEP) * _SWEEP)
     chance = np.random.default_rng([search.size, *search.origin]).random((span, span))
-    handicap = lanes.copy(np.exp(AREA / 8 * search.dither * chance))
+    handicap = lanes.copy(np.exp(min(AREA / 8 * dither, 20) * chance))
     keys, chosen = np.empty(costs.size, np.int32), np.empty(search.size + 1, np.int32)
     _match(amplitude, reciprocal, references, handicap, costs, keys, chosen, corners)
     return corners
@@ -92,11 +95,11 @@ def _match(
         columns = left + 1 + min(width - SIDE - column, radius)
         first = reference - up * width - left
         for i in range(rows):
-            for j in range(0, columns, 2 * LANES):
-                near, far = _compare(amplitude, reciprocal, reference, first + i * width + j)
-                at = (radius - up + i) * span + radius - left + j
-                store(costs, i * pitch + j, near * load(handicap, at) - full(1))
-                store(costs, i * pitch + j + LANES, far * load(handicap, at + LANES) - full(1))
+            for j in range(0, columns, _SWEEP):
+                at, to = (radius - up + i) * span + radius - left + j, i * pitch + j
+                for cost in _compare(amplitude, reciprocal, reference, first + i * width + j):
+                    store(costs, to, cost * load(handicap, at) - full(1))
+                    at, to = at + LANES, to + LANES
         for i in range(rows):
             for j in range(pitch):
                 key = max(bits[i, j], _PLACE + 1) & ~_PLACE | i * pitch + j
@@ -111,16 +114,19 @@ def _match(
 
 @inline
 def _compare(amplitude: Image, reciprocal: Image, reference: int, first: int) -> tuple:
-    """Give the costs of two vectors of blocks side by side. Very unlike ones reach infinity."""
+    """Give the costs of a sweep of blocks. Very unlike ones reach infinity."""
     width = amplitude.shape[1]
-    near = far = full(1)
+    left = middle = right = full(1)
     for i in range(SIDE):
         for j in range(SIDE):
-            own, n = reference + i * width + j, first + i * width + j
+            own, at = reference + i * width + j, first + i * width + j
             a, r = spread(amplitude, own), spread(reciprocal, own)
-            near = near * (a * load(reciprocal, n) + r * load(amplitude, n))
-            far = far * (a * load(reciprocal, n + LANES) + r * load(amplitude, n + LANES))
-    return near, far
+            left = left * (a * load(reciprocal, at) + r * load(amplitude, at))
+            at += LANES
+            middle = middle * (a * load(reciprocal, at) + r * load(amplitude, at))
+            at += LANES
+            right = right * (a * load(reciprocal, at) + r * load(amplitude, at))
+    return left, middle, right
 
 
 @inline

@@ -25,7 +25,7 @@ class SarBm3d(Method):
     strength
         A factor on the speckle's variance: larger is smoother.
     radius
-        How far like blocks are sought, in pixels. Above 15, the search takes twice as long or more.
+        How far like blocks are sought, in pixels. Above 23, the search takes over twice as long.
     correlation
         That of neighbouring intensities, which the filter allows for. By default the scene's.
     """
@@ -33,7 +33,7 @@ class SarBm3d(Method):
     name = "sar-bm3d"
 
     strength: float = parameter(1.0, at_least=0.01, at_most=100)
-    radius: int = parameter(15, at_least=7, at_most=31)
+    radius: int = parameter(23, at_least=7, at_most=31)
     correlation: float = parameter(at_least=0, below=1)
 
     @property
@@ -79,7 +79,7 @@ class LowRank(SarBm3d):
 
     name = "low-rank"
 
-    rounds: int = parameter(8, at_least=1, at_most=32)
+    rounds: int = parameter(5, at_least=1, at_most=32)
 
     def _estimate(self, image: "Amplitudes") -> Image:
         from unspeckle.solvers.patches.passes import refine
