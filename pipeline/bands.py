@@ -101,7 +101,7 @@ def role(variable: DataArray) -> Role:
         for key in ("standard_name", "long_name")
         if isinstance(label := variable.attrs.get(key), str)
     ]
-    for label in (*labels, _product_layer(variable)):
+    for label in (*labels, product_layer(str(variable.encoding.get("source", "")))):
         found = _role_in(words(label), kind == "c")
         if found not in (None, "backscatter"):
             return found
@@ -115,10 +115,16 @@ def is_backscatter(variable: DataArray) -> bool:
     return role(variable) == "backscatter"
 
 
-def _product_layer(variable: DataArray) -> str:
+def product_layer(path: str) -> str:
     """The layer that a product's file name gives. Users' own file names are too free to trust."""
-    match = _LAYER_FILE.match(PurePath(str(variable.encoding.get("source", ""))).name)
+    match = _LAYER_FILE.match(PurePath(path).name)
     return match[1] if match else ""
+
+
+def polarisations_in(text: str) -> list[str]:
+    """The polarisations that stand as words in a name, each once."""
+    found = re.findall(r"(?<![a-z])[hv][hv](?![a-z])", " ".join(words(text)))
+    return list(dict.fromkeys(name.upper() for name in found))
 
 
 def _role_in(label: list[str], is_complex: bool) -> Role | None:

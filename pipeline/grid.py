@@ -20,9 +20,13 @@ _COLUMN_NAMES = frozenset(
     | {"range", "ground_range", "slant_range", "slant_range_time", "slantrange"}
     | {"projection_x_coordinate", "grid_longitude"}
 )
-_OTHER_NAMES = frozenset(
-    {"t", "time", "times", "date", "dates", "band", "bands", "channel", "channels", "variable"}
+BAND_DIMS = frozenset(
+    {"band", "bands", "channel", "channels", "variable", "variables", "layer", "layers"}
     | {"pol", "pols", "polarisation", "polarization", "polarisations", "polarizations"}
+)
+"""The names of dimensions along which different things are measured."""
+_OTHER_NAMES = BAND_DIMS | (
+    {"t", "time", "times", "date", "dates"}
     | {"bnds", "bounds", "nv", "nbnds", "vertices", "burst", "swath", "frequency"}
 )
 

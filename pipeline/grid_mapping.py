@@ -19,7 +19,7 @@ def _parsed(value: Any) -> Any:
 
 def read_crs(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> CRS | None:
     """Read the CRS from a grid mapping, or else from an image's own attributes."""
-    stated = mapping.get("spatial_ref") or mapping.get("crs_wkt")
+    stated = mapping.get("spatial_ref") or mapping.get("crs_wkt") or mapping.get("wkt")
     if not stated and "grid_mapping_name" in mapping:
         import pyproj
 
@@ -43,6 +43,9 @@ def read_transform(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> Affi
             terms = mapping["GeoTransform"]
             terms = terms.split() if isinstance(terms, str) else terms
             return Affine.from_gdal(*map(float, terms))
+        if "i2m" in mapping:  # SNAP's, column by column.
+            a, d, b, e, c, f = map(float, mapping["i2m"].split(","))
+            return Affine(a, b, c, d, e, f)
         return Affine(*map(float, attrs["transform"][:6]))
     except (KeyError, TypeError, ValueError):
         return None

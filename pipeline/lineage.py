@@ -1,15 +1,34 @@
 """Where a lazy array came from: the files behind it, and the computation."""
 
+from collections import Counter
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import xarray as xr
 
+if TYPE_CHECKING:
+    from unspeckle.pipeline.reading.locations import Location
+
 # The rest of an encoding says how the input was stored, and would pack the result again.
-_INHERITED = ("grid_mapping", "source", "source_files")
+_INHERITED = ("grid_mapping", "source", "source_files", "source_stamps")
 _MADE_FROM = "made_from"
+
+
+def origin(files: Sequence["Location"]) -> dict[str, Any]:
+    """Give the encoding that says which files are read, the product's own first.
+
+    Remote ones are stamped now, since the credentials to ask again are not kept.
+    """
+    outer = {file.outermost.path: file.outermost for file in files}
+    stamps = {
+        path: dict(zip(("size", "etag"), file.stamp(), strict=True))
+        for path, file in outer.items()
+        if not file.is_local
+    }
+    return {"source": files[0].path, "source_files": list(outer), "source_stamps": stamps}
 
 
 def inherited_encoding(band: xr.DataArray, noisy: da.Array, clean: da.Array) -> dict[str, Any]:
@@ -30,23 +49,38 @@ def computation_of(variable: xr.Variable) -> str:
 
 def sources_of(data: xr.DataArray | xr.Dataset) -> list[str]:
     """List the files and folders that the data are read from, as far as they are known."""
-    parts: list[Any] = [data, *(data.variables.values() if isinstance(data, xr.Dataset) else ())]
     found = [
         str(source)
-        for part in parts
-        for source in part.encoding.get("source_files") or [part.encoding.get("source")]
+        for encoding in _encodings(data)
+        for source in encoding.get("source_files") or [encoding.get("source")]
         if source
     ]
     return list(dict.fromkeys(found))
 
 
 def stamps_of(data: xr.DataArray | xr.Dataset) -> dict[str, dict[str, Any]]:
-    """Give the size and the time of last change of each local source, by its name."""
-    stamps = {}
-    for source in map(Path, sources_of(data)):
-        paths = source.rglob("*") if source.is_dir() else [source]
-        if files := [path.stat() for path in paths if path.is_file()]:
-            modified = datetime.fromtimestamp(max(file.st_mtime for file in files), UTC)
-            size = sum(file.st_size for file in files)
-            stamps[source.name] = {"size": size, "modified": modified.isoformat()}
+    """Give each source's size, and its time of last change or its ETag, by its name."""
+    remote = {k: v for e in _encodings(data) for k, v in e.get("source_stamps", {}).items()}
+    found = {source: remote.get(source) or _local_stamp(source) for source in sources_of(data)}
+    stamps, seen = {}, Counter[str]()
+    for source, stamp in found.items():
+        if stamp:
+            name = Path(source).name
+            seen[name] += 1
+            stamps[name if seen[name] == 1 else f"{name} ({seen[name]})"] = stamp
     return stamps
+
+
+def _encodings(data: xr.DataArray | xr.Dataset) -> list[dict]:
+    variables = data.variables.values() if isinstance(data, xr.Dataset) else ()
+    return [data.encoding, *(variable.encoding for variable in variables)]
+
+
+def _local_stamp(source: str) -> dict[str, Any] | None:
+    if "://" in source:
+        return None
+    paths = Path(source).rglob("*") if Path(source).is_dir() else [Path(source)]
+    if not (files := [path.stat() for path in paths if path.is_file()]):
+        return None
+    modified = datetime.fromtimestamp(max(file.st_mtime for file in files), UTC)
+    return {"size": sum(file.st_size for file in files), "modified": modified.isoformat()}

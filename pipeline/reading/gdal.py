@@ -17,18 +17,21 @@ from unspeckle.pipeline.place import Place, with_place
 from unspeckle.pipeline.reading import gdal_checks
 from unspeckle.pipeline.reading.decoding import Packing, without_packing
 from unspeckle.pipeline.reading.locations import Location
+from unspeckle.pipeline.reading.locations.mount import Mount, mounted
 from unspeckle.pipeline.reading.product import (
     Band,
     Product,
+    Request,
     Stored,
     Window,
     check_block,
     check_metadata,
+    placeholder,
+    safe_names,
 )
 from unspeckle.pipeline.reading.strips import LARGE_STRIP_BYTES, open_strips
 
 _RAW_DRIVERS = {"ENVI", "EHdr", "ISCE", "ROI_PAC", "PAux", "GenBin"}
-_TAKEN_NAMES = ("x", "y", "spatial_ref", "crs", "pixel_row", "pixel_column", "zarr.json")
 # Tags that speak of the file they stood in, and would be false or harmful in another.
 _STALE_TAG = re.compile(r"STATISTICS_.*|grid_mapping|coordinates|_ARRAY_DIMENSIONS")
 
@@ -65,28 +68,41 @@ class _GdalBand:
         # A folder of thousands of scenes would be listed for every chunk.
         listing = {"GDAL_DISABLE_READDIR_ON_OPEN": True} if self.driver == "GTiff" else {}
         with (
+            mounted(self.location) as mount,
             rasterio.Env(GTIFF_DIRECT_IO=self.direct, **listing),
-            _PixelsOnly(self.location.path, driver=self.driver, sharing=False) as file,
+            _PixelsOnly(mount.path, driver=self.driver, sharing=False) as file,
         ):
             if file.shape != self.shape:
                 raise InputError(f"{self.location} has changed since it was opened. Open it again.")
             return (file.read_masks if self.is_mask else file.read)(self.index, window=area)
 
 
-def read(location: Location) -> Product:
-    """Describe a raster: one variable for each band, but for alpha, which becomes a mask."""
-    with warnings.catch_warnings():
+def opens(folder: Location) -> bool:
+    """Tell whether a folder is one of GDAL's products, such as RADARSAT-2's."""
+    with warnings.catch_warnings(), mounted(folder) as mount:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         try:
-            file = rasterio.open(location.path, sharing=False)
+            with rasterio.open(mount.path, sharing=False) as file:
+                return bool(file.count)
+        except RasterioError:
+            return False
+
+
+def read(location: Location, request: Request) -> Product:
+    """Describe a raster: one variable for each band, but for alpha, which becomes a mask."""
+    with warnings.catch_warnings(), mounted(location) as mount:
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        try:
+            file = rasterio.open(mount.path, sharing=False)
         except RasterioError as error:
             raise gdal_checks.unreadable(location, error) from error
         with file:
             gdal_checks.check_contents(location, file)
-            return _describe(location, file)
+            return _describe(mount, file)
 
 
-def _describe(location: Location, file: DatasetReader) -> Product:
+def _describe(mount: Mount, file: DatasetReader) -> Product:
+    location = mount.location
     colours = dict(zip(file.indexes, file.colorinterp, strict=True))
     # GDAL calls any fourth 8-bit band alpha, so one with a name of its own is taken at its word.
     alphas = [
@@ -96,7 +112,7 @@ def _describe(location: Location, file: DatasetReader) -> Product:
         if (description or "alpha").lower() == "alpha"
     ]
     descriptions = dict(zip(file.indexes, file.descriptions, strict=True))
-    names = _names({i: text for i, text in descriptions.items() if i not in alphas})
+    names = safe_names({i: text for i, text in descriptions.items() if i not in alphas})
     # Rasterio builds each of these anew, for all bands, whenever it is asked.
     units, flags, blocks = file.units, file.mask_flag_enums, file.block_shapes
     nodatas, scales, offsets, dtypes = file.nodatavals, file.scales, file.offsets, file.dtypes
@@ -114,8 +130,7 @@ def _describe(location: Location, file: DatasetReader) -> Product:
             attrs.setdefault("units", units[i])
         if descriptions[index] and descriptions[index] != name:
             attrs.setdefault("long_name", descriptions[index])
-        placeholder = np.broadcast_to(np.zeros((), dtype), file.shape)
-        variables[name] = xr.Variable(("y", "x"), placeholder, attrs)
+        variables[name] = xr.Variable(("y", "x"), placeholder(file.shape, dtype), attrs)
 
         packing = Packing.from_attrs(tags)
         if nodatas[i] is not None:
@@ -133,7 +148,8 @@ def _describe(location: Location, file: DatasetReader) -> Product:
     layout = xr.Dataset(variables, attrs=_kept(file.tags()))
     tag_sets = (layout.attrs, *(variable.attrs for variable in variables.values()))
     check_metadata(location, sum(len(text) for tags in tag_sets for text in tags.values()))
-    return Product(with_place(layout, _place(file)), bands, tuple(file.files))
+    files = tuple(filter(None, map(mount.location_of, file.files)))
+    return Product(with_place(layout, _place(file)), bands, files)
 
 
 def _access(
@@ -147,7 +163,7 @@ def _access(
         structure = file.tags(ns="IMAGE_STRUCTURE") | file.tags(band.index, ns="IMAGE_STRUCTURE")
         # Direct reads take only the window's bytes, but don't notice if some are not there.
         if not {"COMPRESSION", "NBITS"} & set(structure) and gdal_checks.lies_in_order(file):
-            return replace(band, direct=True), (1, 1)
+            return replace(band, direct=band.location.is_local), (1, 1)
         # GDAL presents one long 8-bit strip as rows, but decodes from the top to reach each.
         rows = file.height if block[0] == 1 and dtype.itemsize == 1 else block[0]
         is_large = rows * file.width * dtype.itemsize > LARGE_STRIP_BYTES
@@ -172,17 +188,3 @@ def _kept(tags: dict[str, str]) -> dict[str, str]:
     return {
         key: text for key, text in without_packing(tags).items() if not _STALE_TAG.fullmatch(key)
     }
-
-
-def _names(descriptions: dict[int, str | None]) -> dict[int, str]:
-    """Make names that can be folders of a zarr store, on any file system."""
-    names, taken = {}, set(_TAKEN_NAMES)
-    for index, description in descriptions.items():
-        safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", description or "")
-        name = safe.encode()[:200].decode(errors="ignore").lstrip("._ ").rstrip(". ")
-        name = name or f"band_{index}"
-        while name.casefold() in taken:
-            name = f"{name}_{index}"
-        taken.add(name.casefold())
-        names[index] = name
-    return names

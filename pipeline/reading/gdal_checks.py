@@ -1,7 +1,6 @@
 """What a raster's header tells of whether it is whole, and a radar image at all."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 from rasterio.enums import ColorInterp
@@ -9,8 +8,8 @@ from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
 from unspeckle.pipeline.errors import InputError
-from unspeckle.pipeline.reading.locations import Location
-from unspeckle.pipeline.reading.product import check_size, damaged
+from unspeckle.pipeline.reading.locations import Location, damaged
+from unspeckle.pipeline.reading.product import check_size
 
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -86,19 +85,17 @@ def bytes_needed(file: DatasetReader) -> int:
 
 def unreadable(location: Location, error: RasterioError) -> InputError:
     """Make the error for what GDAL would not open."""
-    if location.is_folder():
-        return InputError(
-            f"{location} is a folder, but no zarr store (it has no .zgroup or zarr.json) and no "
-            "product that GDAL reads. Name the image file in it."
-        )
-    with location.open() as file:
-        magic = file.read(4)
+    magic = location.head(4)
     if not magic:
         return damaged(location, "it is empty")
     if magic in _TIFF_MAGIC or "not recognized as" not in str(error):
         return damaged(location, error)
-    is_raw = Path(location.path).suffix.lower() in (".img", ".bin", ".dat", ".raw", ".bsq")
-    return InputError(
-        f"{location} is not a raster that GDAL reads. "
-        + ("If it is raw pixels, put its .hdr beside it." if is_raw else "Pass a GeoTIFF or zarr.")
-    )
+    if location.suffix == ".hdr":
+        advice = "Pass the file of pixels that this header describes."
+    elif location.suffix not in (".img", ".bin", ".dat", ".raw", ".bsq", ".bil", ".bip"):
+        advice = "Pass a GeoTIFF, zarr, NetCDF, HDF5, BEAM-DIMAP or Sentinel-1 GRD product."
+    elif (header := location.with_suffix(".hdr")).is_file():
+        advice = f"Check that {header.name} is plain ASCII text whose first word is ENVI."
+    else:
+        advice = f"If it is raw pixels, put its {header.name} beside it."
+    return InputError(f"{location} is not a raster that GDAL reads. {advice}")

@@ -11,11 +11,10 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from unspeckle.pipeline.errors import InputError
 from unspeckle.pipeline.grid import TILE
 from unspeckle.pipeline.reading.fill import find_fill, zeros_in
 from unspeckle.pipeline.reading.locations import Location
-from unspeckle.pipeline.reading.product import Band, Stored, Window, damaged
+from unspeckle.pipeline.reading.product import Band, Stored, Window, damage_named
 
 
 @dataclass(frozen=True)
@@ -56,15 +55,17 @@ class Pixels:
             np.copyto(values, np.nan, where=self._read(self.band.mask, window) == 0)
         if self.finds_fill and (zeros := zeros_in(stored)).any():
             self._blank_fill(values, zeros, window)
-        return values
+        return values if self.band.convert is None else self.band.convert(values, window)
+
+    def plane(self, rows: slice, columns: slice) -> np.ndarray:
+        """Read rows and columns, in that order, where every other axis has one entry."""
+        parts = dict(zip(self.axes, (rows, columns), strict=True))
+        values = self[tuple(parts.get(axis, slice(0, 1)) for axis in range(self.ndim))]
+        return np.moveaxis(values, self.axes, (-2, -1))[(0,) * (self.ndim - 2)]
 
     def _read(self, stored: Stored, window: Window) -> np.ndarray:
-        try:
+        with damage_named(self.location):
             return stored[window]
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # Each codec has errors of its own.
-            raise damaged(self.location, error) from error
 
     def _blank_fill(self, values: np.ndarray, zeros: np.ndarray, window: Window) -> None:
         values, zeros = (np.moveaxis(array, self.axes, (-2, -1)) for array in (values, zeros))
@@ -152,6 +153,8 @@ def _chunk_shape(pixels: Pixels) -> tuple[int, ...]:
     """Choose chunks of about a tile's pixels, such that few blocks are decoded twice."""
     block = tuple(map(min, pixels.band.block, pixels.full_shape))
     row_axis, column_axis = pixels.axes
+    if not pixels.location.is_local and math.prod(block) == 1:
+        block = (*block[:-1], pixels.full_shape[-1])  # From afar, a part of a row costs the whole.
     depth = math.prod(side for axis, side in enumerate(block) if axis not in pixels.axes)
     budget = 2 * TILE**2 // depth
     chunk = list(block)

@@ -1,22 +1,27 @@
 """What a reader hands over, and the limits that hold for every container."""
 
+import contextlib
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Protocol
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
-from unspeckle.pipeline.errors import InputError
+from unspeckle.pipeline.errors import InputError, RunError
 from unspeckle.pipeline.reading.decoding import Packing
-from unspeckle.pipeline.reading.locations import Location
+from unspeckle.pipeline.reading.locations import Location, damaged
 
 MAX_SIDE = 2_000_000
 MAX_PIXELS = 10**12
 MAX_BANDS = 10_000
 MAX_BLOCK_BYTES = 2 * 2**30
 MAX_METADATA_BYTES = 64 * 2**20
+
+_TAKEN_NAMES = ("x", "y", "spatial_ref", "crs", "pixel_row", "pixel_column", "zarr.json")
 
 Window = tuple[slice, ...]
 """One slice for each dimension, with a start and a stop inside the array, and no step."""
@@ -38,6 +43,24 @@ class Band:
     packing: Packing
     mask: Stored | None = None
     """Zero where a pixel is missing."""
+    convert: Callable[[np.ndarray, Window], np.ndarray] | None = None
+    """The last step, after missing pixels are known. It may overwrite the values that it gets."""
+
+    def values(self, window: Window) -> np.ndarray:
+        """Read values as a part of another band, with no search for fill."""
+        values = self.packing.unpack(self.stored[window])
+        if self.mask is not None:
+            values[self.mask[window] == 0] = np.nan
+        return values if self.convert is None else self.convert(values, window)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that a reader may need."""
+
+    variables: tuple[str, ...] | None = None
+    calibrate: str | None = None
+    remove_noise: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,8 +69,31 @@ class Product:
 
     layout: xr.Dataset
     """Names, shapes, stored types, attributes and place. The images' values are never used."""
-    bands: Mapping[Hashable, Band]
-    files: tuple[str, ...]
+    bands: Mapping[Any, Band]
+    files: tuple[Location, ...]
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Other names by which variables may be asked for."""
+    elsewhere: tuple[str, ...] = ()
+    """Images that are read only when they are asked for."""
+
+
+def placeholder(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Stand in for an image, in no memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def safe_names(wishes: Mapping[int, str | None], taken: Iterable[Any] = ()) -> dict[int, str]:
+    """Name numbered bands such that they can be folders of a zarr store, on any file system."""
+    names, used = {}, {str(name).casefold() for name in (*_TAKEN_NAMES, *taken)}
+    for index, wish in wishes.items():
+        safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", wish or "")
+        name = safe.encode()[:200].decode(errors="ignore").lstrip("._ ").rstrip(". ")
+        name = name or f"band_{index}"
+        while name.casefold() in used:
+            name = f"{name}_{index}"
+        used.add(name.casefold())
+        names[index] = name
+    return names
 
 
 def check_size(location: Location, rows: int, columns: int, bands: int) -> None:
@@ -79,9 +125,12 @@ def check_metadata(location: Location, size: int) -> None:
         )
 
 
-def damaged(location: Location, cause: object) -> InputError:
-    """Make the error for a file that is cut short or corrupt."""
-    while isinstance(cause, BaseException) and cause.__cause__ is not None:
-        cause = cause.__cause__
-    detail = " ".join(str(cause).split()).rstrip(".")[:200]
-    return InputError(f"{location} is truncated or damaged ({detail}). Copy or download it again.")
+@contextlib.contextmanager
+def damage_named(location: Location) -> Iterator[None]:
+    """Blame the file for what goes wrong in reading it: each codec has errors of its own."""
+    try:
+        yield
+    except (InputError, RunError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise damaged(location, error) from error

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from unspeckle.pipeline.reading.locations import Location
+from unspeckle.pipeline.reading.locations import Location, Stamp
 from unspeckle.pipeline.reading.product import Window
 
 LARGE_STRIP_BYTES = 16 * 2**20
@@ -137,7 +137,7 @@ def open_strips(location: Location, index: int) -> Strips | None:
 
 
 @lru_cache(maxsize=32)
-def _bookmarks(location: Location, stamp: tuple[int, ...], extent: range) -> dict[int, Any]:
+def _bookmarks(location: Location, stamp: Stamp, extent: range) -> dict[int, Any]:
     """Keep this process's bookmarks in one version of a strip, by their decoded position."""
     return {0: None}
 

@@ -1,0 +1,69 @@
+"""SNAP's virtual bands: arithmetic on stored bands, which is interpreted and never executed."""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unspeckle.pipeline.reading.product import Band, Window
+
+_LONGEST = 500
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
+    **{ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.USub: np.negative},
+    **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
+    **{"abs": np.abs, "sqrt": np.sqrt, "sq": np.square, "sqr": np.square, "pow": np.power},
+    **{"log": np.log, "log10": np.log10, "exp": np.exp, "exp10": lambda x: np.power(10.0, x)},
+    **{"min": np.minimum, "max": np.maximum, "ampl": np.hypot, "atan2": np.arctan2},
+    "choose": np.where,
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Pixels computed from other bands. Where one of those is missing, so is the result."""
+
+    expression: str
+    bands: Mapping[str, Band]
+
+    @classmethod
+    def of(cls, expression: str, bands: Mapping[str, Band]) -> "Formula | None":
+        """Give None for more than arithmetic on `bands`, with one `a ? b : c` round it."""
+        text = re.sub(r"^([^?:]*)\?([^?:]*):([^?:]*)$", r"choose(\1, \2, \3)", expression)
+        text = " ".join(text.split())
+        used = {name: bands[name] for name in re.findall(r"\w+", text) if name in bands}
+        if not used or len(text) > _LONGEST:
+            return None
+        try:
+            _evaluate(text, dict.fromkeys(used, np.ones(1)))
+        except (SyntaxError, KeyError, TypeError, ValueError, RecursionError):
+            return None
+        return cls(text, used)
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        values = {name: band.values(window) for name, band in self.bands.items()}
+        result = _evaluate(self.expression, values).astype(np.float32)
+        result[np.any([np.isnan(part) for part in values.values()], axis=0)] = np.nan
+        return result
+
+
+def _evaluate(expression: str, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def value(node: ast.AST) -> Any:
+        match node:
+            case ast.Constant(int(number) | float(number)):
+                return float(number)
+            case ast.Name(name):
+                return values[name]
+            case ast.UnaryOp(sign, operand):
+                return _FUNCTIONS[type(sign)](value(operand))
+            case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
+                return _FUNCTIONS[type(sign)](value(left), value(right))
+            case ast.Call(ast.Name(name), arguments, []):
+                return _FUNCTIONS[name](*map(value, arguments))
+        raise ValueError("not arithmetic")
+
+    with np.errstate(all="ignore"):
+        return np.asarray(value(ast.parse(expression, mode="eval").body))

@@ -1,0 +1,164 @@
+"""Named arrays with named dimensions, by the CF conventions: what zarr and NetCDF both hold."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from rasterio.crs import CRS
+
+from unspeckle.pipeline.errors import InputError
+from unspeckle.pipeline.grid import is_image, spatial_dims
+from unspeckle.pipeline.place import Place, place_of, with_place
+from unspeckle.pipeline.reading.control_points import from_lattice, lattice
+from unspeckle.pipeline.reading.decoding import Packing, without_packing
+from unspeckle.pipeline.reading.locations import Location
+from unspeckle.pipeline.reading.product import (
+    Band,
+    Product,
+    Stored,
+    check_block,
+    check_metadata,
+    check_size,
+    placeholder,
+)
+
+# What a coordinate's encoding may keep: the rest describes chunks and codecs of this file.
+_TIME_ENCODING = ("units", "calendar")
+_GEOLOCATION = (("lon", "lat"), ("longitude", "latitude"))
+
+
+@dataclass(frozen=True)
+class Array:
+    """An array as its container describes it."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    attrs: Mapping[str, Any]
+    stored: Stored
+    block: tuple[int, ...]
+
+    @property
+    def ndim(self) -> int:
+        """The number of dimensions."""
+        return len(self.shape)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        spans = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
+        return np.asarray(self.stored[tuple(slice(s.start, s.stop) for s in spans)])
+
+
+def from_arrays(location: Location, arrays: Mapping[str, Array], attrs: dict) -> Product:
+    """Describe a group, reading all but its images."""
+    blank = {
+        n: xr.Variable(a.dims, placeholder(a.shape, a.dtype), a.attrs) for n, a in arrays.items()
+    }
+    tables = [n for n, variable in blank.items() if not is_image(xr.DataArray(variable))]
+    check_metadata(location, sum(blank[name].nbytes for name in tables))
+    for name in tables:
+        values = arrays[name][(slice(None),) * arrays[name].ndim]
+        blank[name] = xr.Variable(arrays[name].dims, values, arrays[name].attrs)
+    raw = xr.Dataset(blank, attrs=attrs)
+    # What passed for an image until its dimensions had coordinates, or is itself a coordinate.
+    attr_sets = (attrs, *(array.attrs for array in arrays.values()))
+    named = " ".join(str(each.get("coordinates", "")) for each in attr_sets)
+    for name in set(arrays) - set(tables):
+        if name in named.split() or not is_image(raw[name]):
+            raw[name] = blank[name].copy(data=_lazy(location, name, arrays[name]))
+    return describe(location, raw, {name: (a.stored, a.block) for name, a in arrays.items()})
+
+
+def describe(
+    location: Location, raw: xr.Dataset, access: Mapping[str, tuple[Stored, tuple[int, ...]]]
+) -> Product:
+    """Describe an undecoded dataset. `access` has each array's stored values and block."""
+    layout = _decode_all_but_images(raw)
+    bands: dict[Hashable, Band] = {}
+    for name, image in layout.data_vars.items():
+        if is_image(image):
+            stored, block = access[str(name)]
+            rows, columns = (image.sizes[dim] for dim in spatial_dims(image))
+            check_size(location, rows, columns, math.prod(image.shape) // max(rows * columns, 1))
+            check_block(location, block, image.dtype)
+            bands[name] = Band(stored, block, Packing.from_attrs(raw[name].attrs))
+    place = place_of(layout)
+    if place == Place():
+        place = _geolocated(raw, access)
+    elif place.crs is None and _is_snaps_geographic_export(layout):
+        place = Place(CRS.from_epsg(4326), place.transform)
+    if place != Place():
+        # Restated in our own terms, whichever convention the file follows.
+        layout = with_place(layout, place)
+        for variable in layout.variables.values():
+            variable.attrs.pop("_CRS", None)
+    return Product(layout, bands, (location,))
+
+
+def labels(dim: str, names: tuple[str, ...]) -> Array:
+    """Make the coordinate that names the entries of a dimension."""
+    values = np.array(names)
+    return Array((dim,), values.shape, values.dtype, {}, values, (1,))
+
+
+def no_image(location: Location, arrays: list[str], advice: str = "") -> InputError:
+    """Make the error for a container of tables, or of nothing."""
+    found = f"the arrays {', '.join(arrays[:12])}" if arrays else "no array"
+    return InputError(
+        f"{location} holds no image (numbers in rows and columns): it has {found}. "
+        + (advice or "Pass a product with backscatter in it.")
+    )
+
+
+def _lazy(location: Location, name: str, array: Array) -> Any:
+    token = f"read-{tokenize(location.path, location.stamp(), name)}"
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.from_array(array, name=token, meta=meta, getitem=Array.__getitem__)
+
+
+def _decode_all_but_images(raw: xr.Dataset) -> xr.Dataset:
+    """Decode times, labels and tables. An image of dates stays an image of numbers."""
+    try:
+        decoded = xr.decode_cf(raw.copy(), decode_timedelta=False)
+    except ValueError:  # Months, or a calendar that NumPy lacks. The numbers are kept.
+        decoded = xr.decode_cf(raw.copy(), decode_times=False, decode_timedelta=False)
+    for name in list(decoded.data_vars):
+        if is_image(raw[name]) and decoded[name].dtype != bool:
+            image = raw.variables[name].copy(deep=False)
+            image.attrs = without_packing(image.attrs)
+            image.attrs.pop("coordinates", None)
+            decoded[name] = image
+    for variable in decoded.variables.values():
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k in _TIME_ENCODING}
+    decoded.encoding = {}
+    return decoded
+
+
+def _is_snaps_geographic_export(layout: xr.Dataset) -> bool:
+    """SNAP writes plain `lat` and `lon`, and no CRS, only for WGS 84."""
+    return "TileSize" in layout.attrs and {"lat", "lon"} <= set(layout.indexes)
+
+
+def _geolocated(raw: xr.Dataset, access: Mapping[str, tuple[Stored, tuple[int, ...]]]) -> Place:
+    """Draw control points from a latitude and a longitude for every pixel."""
+    for names in _GEOLOCATION:
+        if all(name in raw.variables and raw[name].ndim == 2 and raw[name].size for name in names):
+            break
+    else:
+        return Place()
+    first, second = map(lattice, raw[names[0]].shape)
+    width = slice(0, second[-1] + 1)
+    x, y = (
+        Packing.from_attrs(raw[name].attrs).unpack(
+            np.array([access[name][0][slice(i, i + 1), width][0, second] for i in first])
+        )
+        for name in names
+    )
+    y[np.abs(y) > 90] = np.nan
+    if raw[names[0]].dims != spatial_dims(raw[names[0]]):
+        first, second, x, y = second, first, x.T, y.T
+    return from_lattice(first + 0.5, second + 0.5, x, y)

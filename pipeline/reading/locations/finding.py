@@ -1,0 +1,106 @@
+"""From what the user typed to locations."""
+
+import fnmatch
+import glob
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from unspeckle.pipeline.errors import InputError, MissingInputError
+from unspeckle.pipeline.reading.locations.archive import inside
+from unspeckle.pipeline.reading.locations.base import Location, OnDisk, without_secrets
+from unspeckle.pipeline.reading.locations.remote import Remote
+from unspeckle.pipeline.reading.locations.s3 import in_a_bucket
+from unspeckle.pipeline.reading.locations.web import on_the_web
+
+Source = str | os.PathLike[str]
+Options = Mapping[str, Any] | None
+
+_SERVICES = {"s3": in_a_bucket, "http": on_the_web, "https": on_the_web}
+_WILDCARD = re.compile(r"[*?\[]")
+_MOST_KEYS = 1_000_000
+
+
+def locate(source: Source, storage_options: Options = None) -> Location:
+    """Find what the user named, or say why it cannot be read. A path may lead into a zip."""
+    location = _parse(source, storage_options)
+    if location.is_file() or location.is_folder():
+        if location.is_local and not os.access(location.path, os.R_OK):
+            raise InputError(f"{location} cannot be read: permission denied.")
+        return location
+    into_zip = re.fullmatch(r"(.*?\.zip)/(.+)", location.key, re.I)
+    if into_zip and (archive := location.at(into_zip[1])).is_file():
+        member = inside(archive, into_zip[2])
+        if member.is_file() or member.is_folder():
+            return member
+        raise MissingInputError(f"{archive} holds no {member.key}. Check the path.")
+    if isinstance(location, Remote):
+        raise location.refusal()
+    try:
+        Path(location.path).stat()
+    except (FileNotFoundError, NotADirectoryError):
+        raise MissingInputError(f"{source} does not exist. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"{source} cannot be read: {error.strerror}.") from error
+    raise InputError(f"{source} is neither a file nor a folder. Save the image to a file.")
+
+
+def expand(source: Source, storage_options: Options = None) -> list[str]:
+    """Give the paths or s3:// addresses that match a pattern. Any other source stands alone."""
+    location, text = _parse(source, storage_options), os.fspath(source)
+    if not _WILDCARD.search(location.key) or location.path.startswith("http"):
+        return [text]
+    if isinstance(location, Remote):
+        found = _matching_keys(location)
+    elif os.path.lexists(location.path):
+        found = [text]
+    else:
+        found = glob.glob(os.path.expanduser(text), recursive=True)  # noqa: PTH111, PTH207
+    if not found:
+        raise MissingInputError(f"No file matches {without_secrets(text)}. Check the pattern.")
+    return sorted(found)
+
+
+def _matching_keys(pattern: Remote) -> list[str]:
+    keys = [""]
+    for part in pattern.key.split("/"):
+        folders, keys = [pattern.at(key) for key in keys], []
+        for folder in folders:
+            start, *wild = _WILDCARD.split(part)
+            listed = folder.below(deep=False, most=_MOST_KEYS, start=start) if wild else None
+            if wild and listed is None:
+                raise InputError(f"{folder} cannot be listed. {pattern.service.remedy}")
+            names = fnmatch.filter({n.rstrip("/") for n in listed or ()}, part) if wild else [part]
+            keys += [(folder / name).key for name in names if name]
+    found = [pattern.at(key) for key in keys]
+    return [place.path for place in found if wild or place.is_file() or place.is_folder()]
+
+
+def _parse(source: Source, options: Options) -> Location:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"The source must be a path or address, not a {type(source).__name__}.")
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"storage_options must be a mapping, not a {type(options).__name__}.")
+    name = os.fspath(source)
+    if not name:
+        raise MissingInputError("The input's path is empty. Name a file.")
+    if name.startswith("file://"):
+        name = unquote(name.removeprefix("file://"))
+    # A pathlib.Path folds the two slashes of an address into one.
+    if address := re.match(r"\s*(s3|https?):/+(.*\S)", name, re.I):
+        scheme = address[1].lower()
+        return _SERVICES[scheme](f"{scheme}://{address[2]}", options or {})
+    # The rest of an address may hold a credential, so it stays out of the message.
+    if other := re.match(r"[a-z][a-z0-9+]+:(//|:)|/vsi\w+[/?]", name, re.I):
+        raise InputError(
+            f"{other[0]}... is not read. Give a path, which may lead into a zip, or an s3:// or "
+            "https:// address."
+        )
+    # Links stay as they are: sidecars, and the evidence in a name, go with the link.
+    path = Path(name).expanduser().absolute()
+    if ".." in path.parts:
+        path = path.parent.resolve() / path.name
+    return OnDisk(path.as_posix())

@@ -1,0 +1,161 @@
+"""The bands and the window of a product that the caller asked for."""
+
+import difflib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from unspeckle.pipeline.bands import is_backscatter
+from unspeckle.pipeline.errors import InputError
+from unspeckle.pipeline.grid import spatial_dims
+from unspeckle.pipeline.place import Steps, place_of, with_place
+from unspeckle.pipeline.reading.containers import read_product
+from unspeckle.pipeline.reading.decoding import Packing, unpacked_dtype
+from unspeckle.pipeline.reading.locations import Location
+from unspeckle.pipeline.reading.pixels import Pixels
+from unspeckle.pipeline.reading.product import Band, Product, Request
+from unspeckle.pipeline.reading.safe_tables import TABLES
+from unspeckle.pipeline.reading.window import bbox_window, crop_window
+
+Nodata = float | Literal["auto", "none"] | None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The options of `open_scene`."""
+
+    request: Request
+    crop: Sequence[int] | None
+    bbox: Sequence[float] | None
+    nodata: Nodata
+
+    @classmethod
+    def checked(
+        cls,
+        variables: str | Sequence[str] | None,
+        crop: Sequence[int] | None,
+        bbox: Sequence[float] | None,
+        nodata: Nodata,
+        calibrate: str | None,
+        remove_noise: bool,
+    ) -> "Choice":
+        """Refuse what is wrong whatever the product."""
+        if crop is not None and bbox is not None:
+            raise InputError("Give either crop or bbox, not both.")
+        if calibrate not in (None, *TABLES):
+            raise InputError(f"calibrate must be one of {', '.join(TABLES)}, not {calibrate!r}.")
+        if variables is not None:
+            variables = (variables,) if isinstance(variables, str) else tuple(map(str, variables))
+        request = Request(variables, calibrate, bool(remove_noise))
+        return cls(request, crop, bbox, _checked_nodata(nodata))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A part of a product, of which no pixel has been read."""
+
+    layout: xr.Dataset
+    pixels: dict[Hashable, Pixels]
+    files: list[Location]
+    version: str
+    """Changes when the values may, and never with a credential."""
+
+
+def select(location: Location, choice: Choice) -> Selection:
+    """Open a product, and narrow it to what was chosen."""
+    product = read_product(location, choice.request)
+    location = product.files[0]
+    whole = _pick(product, choice.request.variables, location)
+    images = [name for name in whole.data_vars if name in product.bands]
+    layout, window = _cut(whole, images, choice.crop, choice.bbox)
+    pixels = {}
+    for name in images:
+        image = whole[name]
+        part = tuple(window.get(dim, slice(None)) for dim in image.dims)
+        pixels[name] = _pixels(location, image, product.bands[name], choice.nodata).part(part)
+    files = list(dict.fromkeys(product.files))
+    version = tokenize(
+        [(file.path, tuple(file.outermost.stamp())) for file in files],
+        (choice.nodata, window, choice.request.calibrate, choice.request.remove_noise),
+        product.elsewhere,  # Which tells one group of a file from another.
+    )
+    return Selection(layout, pixels, files, version)
+
+
+def _checked_nodata(nodata: Nodata) -> Nodata:
+    if nodata is None or (isinstance(nodata, str) and nodata.lower() == "none"):
+        return None
+    if isinstance(nodata, str) and nodata.lower() == "auto":
+        return "auto"
+    try:
+        return float(nodata)
+    except (TypeError, ValueError):
+        raise InputError(f"nodata must be a number, 'auto' or 'none', not {nodata!r}.") from None
+
+
+def _pick(product: Product, wanted: Sequence[str] | None, location: Location) -> xr.Dataset:
+    if wanted is None:
+        return product.layout
+    names = list(dict.fromkeys(n for name in wanted for n in product.aliases.get(name, (name,))))
+    offered = dict.fromkeys([*map(str, product.bands), *product.elsewhere])
+    present = {name.casefold(): name for name in offered}
+    listing = f"Its images are: {', '.join(offered)}."
+    for name in names:
+        if name not in product.layout.data_vars:
+            near = difflib.get_close_matches(name.casefold(), present, n=1)
+            hint = f" Did you mean '{present[near[0]]}'?" if near else ""
+            raise InputError(f"{location} has no variable {name!r}. {listing}{hint}")
+    if not set(names) & set(product.bands):
+        raise InputError(f"No image of {location} was asked for. {listing}")
+    return product.layout[names]
+
+
+def _cut(
+    whole: xr.Dataset,
+    images: list[Hashable],
+    crop: Sequence[int] | None,
+    bbox: Sequence[float] | None,
+) -> tuple[xr.Dataset, dict[Hashable, slice]]:
+    """Give the part that was asked for, in its right place, and the slices that make it."""
+    if crop is None and bbox is None:
+        return whole.copy(), {}
+    grids = {spatial_dims(whole[name]) for name in images}
+    if len(grids) > 1:
+        raise InputError(
+            f"The variables {', '.join(map(str, images))} lie on different grids, so one window "
+            "cannot cut them all. Pick those of one grid."
+        )
+    dims = grids.pop()
+    shape, place = (whole.sizes[dims[0]], whole.sizes[dims[1]]), place_of(whole)
+    if crop is not None:
+        rows, columns = crop_window(crop, shape)
+    elif bbox is not None:
+        rows, columns = bbox_window(bbox, place, shape)
+    window = {dims[0]: rows, dims[1]: columns}
+    place = place.sliced(Steps(rows.start), Steps(columns.start))
+    return with_place(whole.isel(window), place), window
+
+
+def _pixels(location: Location, image: xr.DataArray, band: Band, nodata: Nodata) -> Pixels:
+    speckled = is_backscatter(image)
+    # A mask's 0 or an angle's 0 is a value, whatever number marks missing backscatter.
+    if nodata is None or (nodata != "auto" and speckled):
+        values = () if nodata is None else (float(nodata),)
+        band = replace(band, packing=replace(band.packing, nodata=values), mask=None)
+    # Float32 would round a date such as 20240131, and bit flags.
+    is_code = not speckled and image.dtype.kind in "iu" and image.dtype.itemsize >= 4
+    stays = is_code and band.packing == Packing() and band.mask is None
+    rows, columns = image.get_axis_num(spatial_dims(image))
+    return Pixels(
+        location=location,
+        band=band,
+        dtype=np.dtype(image.dtype.name) if stays else unpacked_dtype(image.dtype),
+        full_shape=image.shape,
+        extent=tuple(slice(0, size) for size in image.shape),
+        axes=(rows, columns),
+        finds_fill=nodata == "auto" and speckled and "unspeckle" not in image.attrs,
+    )

@@ -1,0 +1,192 @@
+"""Co-registered files as one time series."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from unspeckle.pipeline.errors import InputError, SceneWarning, warn
+from unspeckle.pipeline.lineage import origin
+from unspeckle.pipeline.place import with_place
+from unspeckle.pipeline.reading.containers import is_plain_folder, products_in
+from unspeckle.pipeline.reading.decoding import Packing
+from unspeckle.pipeline.reading.layers import Layer, check_alike, layers_of
+from unspeckle.pipeline.reading.locations import Location, Options, Source, expand, locate
+from unspeckle.pipeline.reading.names import in_natural_order
+from unspeckle.pipeline.reading.pixels import Pixels, lazy_array
+from unspeckle.pipeline.reading.product import MAX_BANDS, Band, Window
+from unspeckle.pipeline.reading.selection import Choice, Nodata, select
+
+_PARALLEL_OPENINGS = 16
+_FIRST = ("VV", "HH")
+
+
+def open_stack(
+    sources: Source | Iterable[Source],
+    *,
+    variables: str | Sequence[str] | None = None,
+    crop: Sequence[int] | None = None,
+    bbox: Sequence[float] | None = None,
+    nodata: Nodata = "auto",
+    calibrate: str | None = None,
+    remove_noise: bool = False,
+    storage_options: Options = None,
+) -> xr.Dataset:
+    """Open co-registered files as one lazy time series, with a variable for each polarisation.
+
+    Dates and polarisations are read from the files' names. Each variable has the dimensions
+    time, y and x; a date that one of them lacks is NaN there.
+
+    Parameters
+    ----------
+    sources
+        Paths, addresses, patterns such as "rtc/*_VV.tif", or folders, in any order.
+    variables, crop, bbox, nodata, calibrate, remove_noise, storage_options
+        As for `open_scene`. The grids are compared after cutting, so with `bbox` the files need
+        agree only inside the box.
+
+    Raises
+    ------
+    InputError
+        If grids differ, or two files hold the same image. The message names the file.
+    """
+    choice = Choice.checked(variables, crop, bbox, nodata, calibrate, remove_noise)
+    wanted = choice.request.variables
+    if wanted and any("/" in name for name in wanted):
+        wanted = None  # Each file picks its own group.
+    else:
+        # What is asked for may be a polarisation, which a file knows only by its name.
+        choice = replace(choice, request=replace(choice.request, variables=None))
+    layers = _chosen(_open_all(_locations(sources, storage_options), choice), wanted)
+    check_alike(layers)
+    series = _by_name_and_time(layers)
+    times = sorted({time for dates in series.values() for time in dates})
+
+    stack = xr.Dataset(
+        {name: _variable(name, dates, times) for name, dates in series.items()},
+        {"time": np.array(times)},
+        _in_common([layer.selection.layout.attrs for layer in layers]),
+    )
+    stack = with_place(stack, layers[0].place)
+    stack.encoding.update(origin([file for layer in layers for file in layer.selection.files]))
+    return stack
+
+
+def _locations(sources: Source | Iterable[Source], options: Options) -> list[Location]:
+    patterns = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+    paths = [path for pattern in patterns for path in expand(pattern, options)]
+    if len(paths) > 4 * MAX_BANDS:
+        raise InputError(f"A stack takes at most {4 * MAX_BANDS:,} files, not {len(paths):,}.")
+    with ThreadPoolExecutor(_PARALLEL_OPENINGS) as pool:
+        named = list(pool.map(lambda path: locate(path, options), paths))
+    found = [each for n in named for each in (products_in(n) if is_plain_folder(n) else [n])]
+    if not found:
+        raise InputError("A stack needs files, and none was given or found. Name them.")
+    return list({location.path: location for location in found}.values())
+
+
+def _open_all(locations: list[Location], choice: Choice) -> list[Layer]:
+    threads = 1 if locations[0].is_local else _PARALLEL_OPENINGS
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(threads) as pool:
+        warnings.simplefilter("always")
+        selections = list(pool.map(lambda location: select(location, choice), locations))
+    for notice in dict.fromkeys(str(w.message) for w in caught if w.category is SceneWarning):
+        warn(notice)
+    return [layer for selection in selections for layer in layers_of(selection)]
+
+
+def _chosen(layers: list[Layer], wanted: Sequence[str] | None) -> list[Layer]:
+    present = sorted(dict.fromkeys(each.name for each in layers), key=lambda n: n not in _FIRST)
+    listing = f"Its images are: {', '.join(present)}."
+    if wanted is not None and not wanted:
+        raise InputError(f"No image of the stack was asked for. {listing}")
+    if absent := [name for name in wanted or () if name not in present]:
+        raise InputError(f"The stack has no variable {absent[0]!r}. {listing}")
+    return [
+        each for name in dict.fromkeys(wanted or present) for each in layers if each.name == name
+    ]
+
+
+def _by_name_and_time(layers: list[Layer]) -> dict[str, dict[Any, Layer]]:
+    undated = [layer for layer in layers if layer.time is None]
+    if undated and len(undated) < len(layers):
+        raise InputError(
+            f"{undated[0].location} has no date in its name, such as 20240131 or 2024-01-31, "
+            "though the other files have. Rename it, or leave it out."
+        )
+    if undated:
+        warn("No file has a date in its name, such as 20240131, so they are numbered by name.")
+        layers = sorted(layers, key=lambda layer: in_natural_order(layer.location.path))
+    series: dict[str, dict[Any, Layer]] = {layer.name: {} for layer in undated or layers}
+    for layer in layers:
+        dates = series[layer.name]
+        time = len(dates) if undated else layer.time
+        if time in dates:
+            raise InputError(
+                f"{dates[time].location} and {layer.location} are both {layer.name} of "
+                f"{_spelt(time)}. Leave one out, or put the polarisation in their names."
+            )
+        dates[time] = layer
+    if undated and len(set(map(len, series.values()))) > 1:
+        raise InputError(
+            f"{' and '.join(series)} have different numbers of files, and no dates to match them "
+            "by. Put the dates in their names."
+        )
+    return series
+
+
+@dataclass(frozen=True)
+class _Dates:
+    """Planes of plain values, one after another. An absent one is NaN."""
+
+    planes: tuple[Pixels | None, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        dates, rows, columns = window
+        values = np.full([part.stop - part.start for part in window], np.nan, self.dtype)
+        for target, pixels in zip(values, self.planes[dates], strict=True):
+            if pixels is not None:
+                target[...] = pixels.plane(rows, columns)
+        return values
+
+
+def _variable(name: str, dates: dict[Any, Layer], times: list[Any]) -> xr.Variable:
+    if lacking := [_spelt(time) for time in times if time not in dates]:
+        more = f" and {len(lacking) - 3} more" if lacking[3:] else ""
+        warn(f"{name} has no file for {', '.join(lacking[:3])}{more}, and is missing there.")
+    layers = [dates[time] for time in times if time in dates]
+    first = layers[0]
+    dtype = np.dtype(np.complex64 if first.pixels.dtype.kind == "c" else np.float32)
+    shape = (len(times), *first.shape)
+    planes = _Dates(tuple(dates[time].pixels if time in dates else None for time in times), dtype)
+    block = (1, *(first.pixels.band.block[axis] for axis in first.pixels.axes))
+    whole = tuple(slice(0, size) for size in shape)
+    pixels = Pixels(
+        first.location, Band(planes, block, Packing()), dtype, shape, whole, (1, 2), False
+    )
+    token = tokenize(name, times, [(each.selection.version, each.time) for each in layers])
+    encoding = first.pixels.band.packing.history(first.image.dtype)
+    encoding |= origin([file for layer in layers for file in layer.selection.files])
+    attrs = _in_common([layer.image.attrs for layer in layers])
+    if first.image.name not in (name, "band_1"):
+        attrs.setdefault("long_name", first.undated_name)
+    return xr.Variable(("time", "y", "x"), lazy_array(pixels, token), attrs, encoding)
+
+
+def _in_common(sets: list[Mapping[Any, Any]]) -> dict[Any, Any]:
+    return {
+        key: value
+        for key, value in sets[0].items()
+        if key != "grid_mapping" and all(str(other.get(key)) == str(value) for other in sets)
+    }
+
+
+def _spelt(time: Any) -> str:
+    return str(np.datetime64(time, "s")).removesuffix("T00:00:00")
