@@ -1,3 +1,23 @@
 """Whole jobs, from the command line or from a script."""
 
-__all__: list[str] = []
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from unspeckle.workflows.batch.results import SceneResult
+    from unspeckle.workflows.batch.running import run_batch
+
+__all__ = ["SceneResult", "run_batch"]
+
+# Imported on first use, so that the command's --help need not wait for the pipeline.
+_HOMES = {"SceneResult": "batch.results", "run_batch": "batch.running"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

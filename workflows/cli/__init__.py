@@ -12,6 +12,9 @@ from typing import Annotated, NoReturn
 import typer
 
 from unspeckle.workflows import console
+from unspeckle.workflows.cli.assess import assess
+from unspeckle.workflows.cli.compare import compare
+from unspeckle.workflows.cli.batch import batch
 from unspeckle.workflows.cli.inspect import inspect
 from unspeckle.workflows.cli.process import prepare_for_work
 from unspeckle.workflows.cli.run import run
@@ -25,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (run, inspect, solvers, simulate, demo):
+for command in (run, batch, inspect, solvers, assess, compare, simulate, demo):
     app.command()(command)
 
 

@@ -1,0 +1,1 @@
+"""Many scenes from one job file, on one cluster."""

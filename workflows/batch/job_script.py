@@ -1,0 +1,107 @@
+"""The queue's jobs that run workers. dask-jobqueue writes their scripts, but quotes nothing."""
+
+import ipaddress
+import re
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import dask
+
+from unspeckle.pipeline.errors import InputError, require
+from unspeckle.workflows.batch.paths import anchored
+from unspeckle.workflows.batch.schema import Queue
+
+KEY_FILE, CERTIFICATE_FILE = "key.pem", "certificate.pem"
+
+_WORKER = "unspeckle.workflows.batch.worker"
+_OURS = {"type", "jobs", "host", "log_directory", "shared_temp_directory"}
+_NAMES = ("job_name", "queue", "account", "project", "walltime", "interface", "local_directory")
+
+
+class JobMaker:
+    """Makes dask-jobqueue's jobs from a `cluster:` section, which it checks on construction."""
+
+    def __init__(self, queue: Queue, folder: Path) -> None:
+        library = require("dask_jobqueue", extra="cluster", feature="A job file's cluster section")
+        clusters = {name.lower(): value for name, value in vars(library).items()}
+        self._job_type = clusters[f"{queue.type}cluster"].job_cls
+        self._folder = folder
+        self.queue = queue
+        self.logs = anchored(queue.log_directory, folder)
+        self.shared = anchored(queue.shared_temp_directory, folder)
+        self.interface = None if queue.host else queue.interface or self._configured("interface")
+        if re.search(r"[\\\n\r]", str(self.logs)):
+            raise InputError(
+                f"A queue cannot write to {str(self.logs)!r}, for its backslash or line break. "
+                "Give cluster.log_directory another folder."
+            )
+        self._check()
+
+    def job(self, name: str, scheduler: str, private: Path) -> Any:
+        """Make a job for workers of this name. `private` holds the keys, and gets its end mark."""
+        job = self._job_type(
+            scheduler, name, log_directory=str(self.logs), **self._options(name, private)
+        )
+        if job.job_header:
+            # Slurm fills in %J and the like, even within quotes.
+            logs = str(self.logs).replace("%", "%%" if self.queue.type == "slurm" else "%")
+            job.job_header = job.job_header.replace(f" {self.logs}/", f" {shlex.quote(logs)}/")
+        return job
+
+    def _options(self, name: str, private: Path) -> dict[str, Any]:
+        options = self.queue.model_dump(exclude=_OURS, exclude_none=True)
+        options |= {key: shlex.quote(options[key]) for key in _NAMES if key in options}
+        python = self.queue.python or self._configured("python") or sys.executable
+        if self.queue.python and "/" in python:
+            python = str(anchored(python, self._folder))
+        prologue = options.get("job_script_prologue", self._configured("job-script-prologue"))
+        mark_the_end = f"touch {shlex.quote(str(end_mark(private, name)))}"
+        return options | {
+            "python": shlex.quote(python),
+            "worker_command": _WORKER,
+            "worker_extra_args": [shlex.quote(word) for word in self._worker_arguments(private)],
+            "job_script_prologue": [f"trap {shlex.quote(mark_the_end)} EXIT", *(prologue or ())],
+            **({"interface": ""} if self.queue.host else {}),
+        }
+
+    def _worker_arguments(self, private: Path) -> list[str]:
+        queue = self.queue
+        return [
+            *("--protocol", "tls", "--tls-key", str(private / KEY_FILE)),
+            *("--tls-cert", str(private / CERTIFICATE_FILE)),
+            *("--tls-ca-file", str(private / CERTIFICATE_FILE)),
+            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+            *(["--nworkers", str(queue.processes)] if queue.processes > 1 else ["--no-nanny"]),
+            *(["--host", queue.host] if queue.host and _is_loopback(queue.host) else []),
+            *(queue.worker_extra_args or ()),
+        ]
+
+    def _configured(self, key: str) -> Any:
+        return dask.config.get(f"jobqueue.{self.queue.type}.{key}", None)
+
+    def _check(self) -> None:
+        for key in ("cores", "memory"):
+            if not (getattr(self.queue, key) or self._configured(key)):
+                raise InputError(f"The key 'cluster.{key}' is missing. Give it for one job.")
+        try:
+            self._job_type("tls://scheduler", "trial", **self._options("trial", self.shared))
+        except (TypeError, ValueError) as error:
+            if alien := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+                raise InputError(
+                    f"cluster: {self.queue.type} has no {alien[1]!r}. Leave the key out."
+                ) from None
+            raise InputError(f"cluster: {str(error).splitlines()[0].rstrip('.')}.") from error
+
+
+def end_mark(private: Path, name: str) -> Path:
+    """Give the file that a job's script makes as it ends, unless it is killed outright."""
+    return private / f"{name}.ended"
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,96 @@
+"""From a job file's patterns to inputs, and from each input to the name of its output."""
+
+import fnmatch
+import glob
+import os
+import re
+import string
+import unicodedata
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
+
+from unspeckle.pipeline.errors import InputError, MissingInputError
+from unspeckle.pipeline.reading.locations import expand, locate
+from unspeckle.pipeline.reading.locations.base import without_secrets
+
+_FIELDS = ("stem", "name", "parent")
+_ADDRESS = re.compile(r"[a-z][a-z0-9+]+:/|/vsi", re.I)
+_WEB = re.compile(r"https?:/", re.I)
+_WILDCARD = re.compile(r"[*?\[]")
+_ZIPPED_FOLDER = re.compile(r"(?<=.)\.(safe|zarr)\.zip$", re.I)
+
+
+def is_address(text: str) -> bool:
+    """Tell a URL from a path."""
+    return bool(_ADDRESS.match(text))
+
+
+def anchored(path: str, folder: Path) -> Path:
+    """Give a job file's path as an absolute one."""
+    return folder / os.path.expanduser(path)  # noqa: PTH111 - pathlib's raises on "~scene.tif"
+
+
+def public(source: str) -> str:
+    """Give an input as it may be shown and recorded: without a password or a signed query."""
+    return without_secrets(source.partition("?")[0]) if is_address(source) else source
+
+
+def matches(pattern: str, folder: Path) -> list[str]:
+    """Give the inputs that a pattern names, in order. It is an error if there are none."""
+    if is_address(pattern):
+        return expand(pattern)
+    # macOS and Linux programs spell one accented letter in two ways.
+    for spelling in (pattern, *(unicodedata.normalize(form, pattern) for form in ("NFC", "NFD"))):
+        if os.path.lexists(path := anchored(spelling, folder)):
+            return [str(path)]
+        wild = os.path.expanduser(spelling)  # noqa: PTH111
+        if found := glob.glob(wild, root_dir=folder, recursive=True):  # noqa: PTH207
+            return [str(folder / name) for name in sorted(found)]
+    if not _WILDCARD.search(pattern):
+        path = anchored(pattern, folder)
+        locate(path)  # Raises, unless the path leads into a zip.
+        return [str(path)]
+    raise MissingInputError(f"No file matches {pattern!r} in {folder}. Check the pattern.")
+
+
+def would_match(pattern: str, folder: Path, place: str) -> bool:
+    """Tell whether a pattern would find a file at `place`, which need not exist yet."""
+
+    def fits(names: list[str], parts: list[str]) -> bool:
+        if not (names and parts):
+            return not (names or parts)
+        if parts[0] == "**":
+            return any(fits(names[skip:], parts[1:]) for skip in range(len(names) + 1))
+        return fnmatch.fnmatch(names[0], parts[0]) and fits(names[1:], parts[1:])
+
+    if not _WILDCARD.search(pattern):
+        return False
+    if not is_address(pattern):
+        pattern = os.path.normpath(anchored(pattern, Path(glob.escape(str(folder)))))
+    return fits(place.split("/"), pattern.split("/"))
+
+
+class Template:
+    """The key `output`: a path or address, in which {stem}, {name} and {parent} are an input's."""
+
+    def __init__(self, text: str, folder: Path) -> None:
+        self._text, self._folder = os.path.expanduser(text), folder  # noqa: PTH111
+        remedy = "Use {stem}, {name} or {parent}, and double a brace that is part of a name."
+        try:
+            fields = [part[1:] for part in string.Formatter().parse(text) if part[1] is not None]
+        except ValueError:
+            raise InputError(f"The output has an unpaired brace. {remedy}") from None
+        for name, layout, conversion in fields:
+            if name not in _FIELDS or layout or conversion:
+                raise InputError(f"The output has the unknown field {{{name}}}. {remedy}")
+        self.has_fields = bool(fields)
+
+    def filled(self, source: str) -> str:
+        """Give the output for an input."""
+        shown = public(source)
+        path = PurePosixPath(unquote(shown) if _WEB.match(shown) else os.path.normpath(shown))
+        stem, is_zipped = _ZIPPED_FOLDER.subn("", path.name)
+        target = self._text.format(
+            stem=stem if is_zipped else path.stem, name=path.name, parent=path.parent.name
+        )
+        return target if is_address(self._text) else str(self._folder / target)

@@ -1,0 +1,139 @@
+"""A dask cluster whose scheduler is in this process, and whose workers are a queue's jobs."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NoReturn
+
+import dask
+from distributed import Client, Scheduler, Security, SpecCluster
+
+from unspeckle.pipeline.errors import InputError, require
+from unspeckle.workflows.batch.crew import Crew
+from unspeckle.workflows.batch.job_script import CERTIFICATE_FILE, KEY_FILE, JobMaker
+from unspeckle.workflows.cluster import LOOPBACK, NO_HTTP, SETTINGS
+
+_ROUND_SECONDS = 1.0
+
+
+@contextlib.contextmanager
+def queue_cluster(maker: JobMaker, *, dashboard: bool = False) -> Iterator[Client]:
+    """Keep jobs in the queue while the block runs, and cancel them however it ends.
+
+    The scheduler must listen where other users can reach it, so it speaks TLS only, with keys
+    that are made for this run.
+    """
+    if dashboard:
+        require("bokeh", extra="dashboard", feature="The dashboard")
+    security = Security.temporary()
+    with (
+        _unwinding_on_signals(),
+        dask.config.set(SETTINGS | ({} if dashboard else NO_HTTP)),
+        _key_folder(maker, security) as private,
+        _scheduler(maker, security, dashboard) as cluster,
+        Client(cluster) as client,
+        _staffed(Crew(maker, cluster.scheduler_address, private), client),
+    ):
+        yield client
+
+
+def _scheduler(maker: JobMaker, security: Security, dashboard: bool) -> SpecCluster:
+    options = {
+        "host": maker.queue.host,
+        "interface": maker.interface,
+        "port": 0,
+        "protocol": "tls",
+        "security": security,
+        "dashboard": dashboard,
+        "dashboard_address": f"{LOOPBACK}:0",
+    }
+    try:
+        return SpecCluster(
+            scheduler={"cls": Scheduler, "options": options},
+            security=security,
+            silence_logs=logging.CRITICAL,
+        )
+    except RuntimeError as error:
+        raise InputError(
+            f"The scheduler cannot listen: {error.__cause__ or error}. "
+            "Check the cluster section's host or interface."
+        ) from error
+
+
+@contextlib.contextmanager
+def _key_folder(maker: JobMaker, security: Security) -> Iterator[Path]:
+    """Put the workers' keys where they can read them, and no other user can."""
+    try:
+        for needed in (maker.logs, maker.shared):
+            needed.mkdir(parents=True, exist_ok=True)
+        folder = tempfile.TemporaryDirectory(
+            prefix=".unspeckle-keys-", dir=maker.shared, ignore_cleanup_errors=True
+        )
+    except OSError as error:
+        raise InputError(
+            f"Cannot make {error.filename}: {error.strerror}. Give the cluster section a "
+            "log_directory and a shared_temp_directory that you and the nodes can write to."
+        ) from error
+    with folder as private:
+        texts = {KEY_FILE: security.tls_worker_key, CERTIFICATE_FILE: security.tls_worker_cert}
+        for name, text in texts.items():
+            Path(private, name).touch(0o600)
+            Path(private, name).write_text(text)
+        yield Path(private)
+
+
+@contextlib.contextmanager
+def _staffed(crew: Crew, client: Client) -> Iterator[None]:
+    """Tend the crew in a thread, where no signal can part a submitted job from its number."""
+    staffed, over = threading.Event(), threading.Event()
+    failures: list[Exception] = []
+
+    def tend() -> None:
+        try:
+            while not over.is_set():
+                workers = client.scheduler_info(n_workers=-1)["workers"].values()
+                crew.review([str(worker["name"]) for worker in workers])
+                while not over.is_set() and crew.recruit():
+                    staffed.set()
+                over.wait(_ROUND_SECONDS)
+        except Exception as error:
+            failures.append(error)
+            client.close()  # Which wakes whoever is waiting for a worker.
+        finally:
+            staffed.set()
+            crew.dismiss()
+
+    tender = threading.Thread(target=tend, name="unspeckle-crew")
+    tender.start()
+    try:
+        staffed.wait()
+        if failures:
+            raise failures[0]
+        yield
+    except (Exception, asyncio.CancelledError):
+        if failures:
+            raise failures[0] from None
+        raise
+    finally:
+        over.set()
+        tender.join()
+
+
+@contextlib.contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and a lost terminal into an exit that cancels the jobs on its way out."""
+
+    def leave(number: int, _frame: object) -> NoReturn:
+        raise SystemExit(128 + number)
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as handlers:
+        for number in (signal.SIGTERM, signal.SIGHUP) if may_handle else ():
+            if signal.getsignal(number) == signal.SIG_DFL:
+                handlers.callback(signal.signal, number, signal.signal(number, leave))
+        yield

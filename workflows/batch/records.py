@@ -1,0 +1,96 @@
+"""The JSON record beside each output, which also lets a later run skip the scene quickly."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import xarray as xr
+
+from unspeckle.pipeline import InputError, open_scene
+from unspeckle.pipeline.despeckling import backscatter_of
+from unspeckle.pipeline.errors import warn
+from unspeckle.pipeline.lineage import computation_of, stamps_of
+from unspeckle.pipeline.record import record_of, version
+from unspeckle.pipeline.storage import DiskPath
+from unspeckle.workflows.batch.plan import Scene
+from unspeckle.workflows.batch.results import SceneResult
+from unspeckle.workflows.summary import BandSummary
+
+FORMAT = 1
+
+
+class Record:
+    """A scene's record. `settings` are the job file's; see `JobFile.settings`."""
+
+    def __init__(self, scene: Scene, settings: Mapping[str, Any]) -> None:
+        self._scene, self._settings = scene, settings
+
+    def fingerprint(self, noisy: xr.Dataset) -> str:
+        """Digest all that an output follows from, without reading a pixel."""
+        reading = [computation_of(band.variable) for band in backscatter_of(noisy).values()]
+        facts = [version(), self._settings, stamps_of(noisy), reading]
+        return hashlib.sha256(json.dumps(facts, sort_keys=True, default=repr).encode()).hexdigest()
+
+    def of_output(self) -> dict[str, Any]:
+        """Read the record if it is of the output that is there now; else give an empty one."""
+        record = self._read() or {}
+        stated = record.get("output_record")
+        return record if stated and stated == self._output_record() else {}
+
+    def vouched_bands(self) -> tuple[BandSummary, ...] | None:
+        """Give the first run's bands if running again would make the same output; else None."""
+        record = self.of_output()
+        if not record or record.get("fingerprint") != self.fingerprint(self._scene.source.open()):
+            return None
+        try:
+            return tuple(BandSummary(**band) for band in record["bands"])
+        except (KeyError, TypeError):
+            return None
+
+    def write(self, result: SceneResult, **facts: Any) -> None:
+        """Record a result. The record of the run that made the present output is kept."""
+        if result.status != "done" and self.of_output():
+            return
+        file, failed = self._scene.record, result.status == "failed"
+        if self._read() is None:
+            warn(f"{file} is not a record of this release's, so it is left as it is.")
+            return
+        record = {
+            "format": FORMAT,
+            "version": version(),
+            "status": "failed" if failed else "done",
+            "error": result.message if failed else None,
+            "inputs": result.inputs,
+            "output": result.output,
+            "ended": datetime.now(UTC).isoformat(timespec="seconds"),
+            "seconds": round(result.seconds, 3),
+            "settings": self._settings,
+            "bands": [dataclasses.asdict(band) for band in result.bands],
+            **facts,
+            "output_record": None if failed else self._output_record(),
+        }
+        if isinstance(file, DiskPath):
+            file.path.parent.mkdir(parents=True, exist_ok=True)
+        file.write(json.dumps(record, indent=1, default=repr).encode() + b"\n")
+
+    def _read(self) -> dict[str, Any] | None:
+        """Give the record, empty if there is none, or None if the file is something else."""
+        try:
+            # A power cut can leave a new file empty.
+            text = self._scene.record.read()
+            record = json.loads(text) if text else {}
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        except (IsADirectoryError, ValueError, RecursionError):
+            return None
+        is_ours = isinstance(record, dict) and "output_record" in record
+        return record if not text or (is_ours and record.get("format") == FORMAT) else None
+
+    def _output_record(self) -> dict[str, Any]:
+        try:
+            return record_of(open_scene(str(self._scene.output.target)).attrs)
+        except InputError:
+            return {}
