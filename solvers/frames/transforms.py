@@ -5,10 +5,11 @@ coefficients, which is several times faster than the libraries' own transforms.
 """
 
 import functools
+import itertools
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 from scipy import fft
@@ -91,14 +92,14 @@ class Curvelets(Frame):
         spectrum = fft.fft2(image, norm="ortho").ravel()
         coefficients = np.zeros(self.bounds[-1], np.complex64)
         _add_windowed(spectrum, self._frequencies, self._gains, coefficients, self._folded)
-        for band in self.bands(coefficients):
-            band[...] = fft.ifft2(band, norm="ortho", overwrite_x=True)
+        for stack in self._stacks(coefficients):
+            stack[...] = fft.ifft2(stack, norm="ortho", overwrite_x=True)
         return coefficients
 
     def synthesise(self, coefficients: np.ndarray) -> Image:
         """Return the image, as float32."""
         folded = np.concatenate(
-            [fft.fft2(band, norm="ortho").ravel() for band in self.bands(coefficients)]
+            [fft.fft2(stack, norm="ortho").ravel() for stack in self._stacks(coefficients)]
         )
         spectrum = np.zeros(self.shape, np.complex64)
         _add_windowed(folded, self._folded, self._gains, spectrum.ravel(), self._frequencies)
@@ -109,6 +110,14 @@ class Curvelets(Frame):
         passed = power.ravel()[self._frequencies] * self._gains**2
         folded = np.bincount(self._folded, passed, self.bounds[-1])
         return np.sqrt([band.mean() for band in self.bands(folded)])
+
+    def _stacks(self, coefficients: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield a view of each run of bands of one shape, which one call can transform."""
+        start = 0
+        for shape, run in itertools.groupby(self.band_shapes):
+            stop = start + len(list(run)) * math.prod(shape)
+            yield coefficients[start:stop].reshape(-1, *shape)
+            start = stop
 
 
 class Wavelets(Frame):
