@@ -65,6 +65,12 @@ class FrameMethod(Method):
     bias: Literal["paper", "exact"] = "paper"
     stride: int = parameter(128, at_least=96, at_most=2048)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option, frame in (("wedges", "curvelet"), ("wavelet", "wavelet")):
+            if self.frame != frame and getattr(self, option) != getattr(FrameMethod, option):
+                raise ParameterError(f"{self.name}: {option} works only with frame={frame}.")
+
     @property
     def halo(self) -> int:
         """Tiles agree exactly once they see the whole of the patches on their borders."""

@@ -191,6 +191,7 @@ def test_knowing_the_correlation_pays(name):
         ({"mu": 2}, "above 0 and below 2"),
         ({"beta": 0.25}, "above 0 and below 0.25"),
         ({"frame": "shearlet"}, "'curvelet' or 'wavelet'"),
+        ({"wavelet": "db2"}, "only with frame=wavelet"),
         ({"wedges": 4}, "3 or 6 or 12"),
         ({"frame": "wavelet", "wavelet": "bior4.4"}, "orthogonal one: haar, db1 to db"),
     ],
