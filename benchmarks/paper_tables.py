@@ -1,7 +1,7 @@
 """The papers' experiments: their pictures, their scores, and one row of a table.
 
-Beside Set12, ``UNSPECKLE_DATA/images`` holds ``lena256.tif``, ``lena512.tif``, ``cameraman512.tif``,
-and ``fields512.mat`` and ``nimes512.mat`` with the variable ``xo``.
+Beside Set12, ``UNSPECKLE_DATA/images`` holds ``lena256.tif``, ``lena512.tif``,
+``cameraman512.tif``, and ``fields512.mat`` and ``nimes512.mat`` with the variable ``xo``.
 """
 
 import functools

@@ -5,11 +5,13 @@ from unspeckle.solvers.listing import Listing
 SOLVERS = {
     "tv": Listing(
         "tv:TotalVariation",
-        "The default: sharp edges and smooth fields, faster than a Lee filter.",
+        "The default: sharp edges and smooth fields, fast enough for any scene.",
         recommended=True,
     ),
     "midal": Listing(
         "admm:Midal", "The model of tv by ADMM, as Bioucas-Dias and Figueiredo solve it."
     ),
     "split-bregman": Listing("admm:SplitBregman", "The model of tv by split Bregman iterations."),
+    "aa-dr": Listing("aa_dr:AaDr", "Aubert and Aujol's likelihood and TV, by Douglas-Rachford."),
+    "sparse": Listing("sparse:Sparse", "A rounded TV with less staircasing, from any start."),
 }

@@ -81,8 +81,7 @@ class Splitting(Iterative):
 
     def penalty(self, speckle: Speckle, factor: float) -> float:
         """Return a penalty that grows with both terms' weights, so that neither prox lags."""
-        penalty = rounded(factor * self.weight(speckle) * speckle.looks**0.4)
-        return float(np.clip(penalty, 1e-6, 1e6))
+        return rounded(factor * self.weight(speckle) * speckle.looks**0.4)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +101,7 @@ class Midal(Splitting):
     @property
     def halo(self) -> int:
         """It spreads as diffusion does."""
-        return halo_for(self.iterations * self.tv_iterations, 1.6)
+        return halo_for(self.iterations * self.tv_iterations, 2.2)
 
     def defaults(self, speckle: Speckle) -> dict[str, Any]:
         """The paper has ``mu = lam``, which is slow at many looks."""
@@ -136,7 +135,7 @@ class SplitBregman(Splitting):
     @property
     def halo(self) -> int:
         """It spreads as diffusion does."""
-        return halo_for(self.iterations * self.alternations * self.tv_iterations, 1.6)
+        return halo_for(self.iterations * self.alternations * self.tv_iterations, 2.6)
 
     def defaults(self, speckle: Speckle) -> dict[str, Any]:
         """Tie the constraint's weight to that of TV."""

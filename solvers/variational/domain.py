@@ -10,15 +10,16 @@ from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.windows.statistics import moments
 
 LARGEST = np.finfo(f32).max
+_RESIDUE = f32(1e-7)
 
 
 def on_domain(intensity: Image, looks: float) -> Image:
     """Return data that are positive, or NaN outside the domain.
 
     No model has a minimum at a zero, so it becomes dark speckle on its 9×9 mean. Where that whole
-    window is zero, the pixel leaves the domain.
+    window is zero, the pixel leaves the domain. What rounding has left of a zero counts as one.
     """
-    zero = intensity < TINY
+    zero = intensity < np.maximum(first_guess(intensity, looks) * _RESIDUE, TINY)
     if not zero.any():
         return intensity
     around = window_mean(intensity, 9)

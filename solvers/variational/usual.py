@@ -11,9 +11,9 @@ def usual_weight(speckle: Speckle) -> float:
     return TotalVariation().defaults(speckle)["lam"] / min(max(speckle.looks, 1e-3), 1e6)
 
 
-def rounded(value: float) -> float:
-    """Keep four digits, so that a record reads well."""
-    return float(f"{value:.4g}")
+def rounded(value: float, digits: int = 4) -> float:
+    """Shorten a default, so that a record reads well, and keep it within the parameters' range."""
+    return float(f"{min(max(value, 1e-6), 1e6):.{digits}g}")
 
 
 def halo_for(sweeps: float, pace: float, margin: int = 0) -> int:

@@ -1,0 +1,125 @@
+"""Models that take TV of the log image."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import float32 as f32
+from scipy import special
+
+from unspeckle.solvers.baselines.descent import Pair, primal_dual
+from unspeckle.solvers.parameters import parameter
+from unspeckle.solvers.protocol import Image
+from unspeckle.solvers.speckle import Speckle
+from unspeckle.solvers.variational import exp_model
+from unspeckle.solvers.variational.domain import exponential, first_guess
+from unspeckle.solvers.variational.iteration import Iterate, Iterative
+from unspeckle.solvers.variational.operators import Differences, total
+from unspeckle.solvers.variational.usual import halo_for, rounded, usual_weight
+
+
+def unbiased_log(y: Image, looks: float) -> Image:
+    """Return ``ln y`` less the mean of the speckle's logarithm, ``ψ₀(L) − ln L``."""
+    return np.log(y) + f32(math.log(looks) - special.digamma(looks))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogModel(Iterative):
+    """Minimise ``Σ term(z, g) + lam·TV(z)``, for ``z = ln x`` and the log data g."""
+
+    iterations: int = parameter(50, at_least=1, at_most=1_000_000)
+    lam: float = parameter(at_least=1e-6, at_most=1e6)
+
+    @property
+    def halo(self) -> int:
+        """The iteration carries a border's effect less far than its count."""
+        return halo_for(self.iterations, 2.6, margin=2)
+
+    @abstractmethod
+    def term(self, z: Image, g: Image) -> np.ndarray:
+        """Return the data term at each pixel."""
+
+    @abstractmethod
+    def derivatives(self, z: Image, g: Image) -> Pair:
+        """Return the term's first and second derivative in z."""
+
+    def log_data(self, y: Image, looks: float) -> Image:
+        """Return g."""
+        return np.log(y)
+
+    def iterates(self, y: Image, looks: float) -> Iterator[Iterate]:
+        """Run the primal-dual iteration."""
+        g, z = self.log_data(y, looks), np.log(first_guess(y, looks))
+        differences = Differences(y.shape)
+        state = Iterate(
+            lambda: exponential(z),
+            lambda: total(self.term(z, g)) + differences.variation(z, self.lam),
+        )
+        for _ in primal_dual(
+            z,
+            lambda z: self.derivatives(z, g),
+            differences,
+            self.lam,
+            weight=self.lam,
+            positive=False,
+        ):
+            yield state
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rof(LogModel):
+    """Minimise ``½‖z − g‖² + lam·TV(z)``, where g is the log image without the speckle's bias.
+
+    Rudin, Osher and Fatemi, "Nonlinear total variation based noise removal algorithms" (1992),
+    applied to logarithms.
+    """
+
+    name = "rof"
+
+    def defaults(self, speckle: Speckle) -> dict[str, Any]:
+        """The logarithm of few looks is noisier than the likelihood finds it."""
+        excess = math.sqrt(speckle.looks * special.polygamma(1, speckle.looks))
+        return {"lam": rounded(usual_weight(speckle) * excess)}
+
+    def log_data(self, y: Image, looks: float) -> Image:
+        """Take off the bias."""
+        return unbiased_log(y, looks)
+
+    def term(self, z: Image, g: Image) -> np.ndarray:
+        """Return half the squared residual."""
+        return (z - g) ** 2 / 2
+
+    def derivatives(self, z: Image, g: Image) -> Pair:
+        """Return the residual, and 1."""
+        return z - g, np.ones_like(z)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExpTv(LogModel):
+    """Minimise ``Σ (z + y·exp(−z)) + alpha·Σ (√(exp(z)/y) − beta)² + lam·TV(z)``.
+
+    Lu, Shen, Xu and Xu, "Multiplicative noise removal in imaging: an exp-model and its fixed-point
+    proximity algorithm" (2016). It is convex where ``alpha·beta⁴`` is at most 4096/27.
+    """
+
+    name = "exp-tv"
+
+    alpha: float = parameter(at_least=0, at_most=1e6)
+    beta: float = parameter(at_least=1, at_most=1e6)
+
+    def defaults(self, speckle: Speckle) -> dict[str, Any]:
+        """Take the weight of `tv`."""
+        return {"lam": rounded(usual_weight(speckle)), **exp_model.USUAL_SHAPE}
+
+    def term(self, z: Image, g: Image) -> np.ndarray:
+        """Return the term that `sparse` has too."""
+        return exp_model.term(z, g, self.alpha, self.beta)
+
+    def derivatives(self, z: Image, g: Image) -> Pair:
+        """Differentiate by way of ``√(exp(z)/y)``."""
+        root = np.exp(np.clip((z - g) / 2, -25, 25))
+        ratio, pull = 1 / (root * root), self.alpha * root
+        return 1 - ratio + pull * (root - self.beta), ratio + pull * (root - self.beta / 2)

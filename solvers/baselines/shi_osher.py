@@ -1,0 +1,79 @@
+"""The relaxed inverse scale space flow of Shi and Osher."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unspeckle.solvers.baselines.logarithmic import Rof, unbiased_log
+from unspeckle.solvers.errors import ParameterError
+from unspeckle.solvers.parameters import parameter
+from unspeckle.solvers.protocol import Image
+from unspeckle.solvers.speckle import Speckle
+from unspeckle.solvers.variational.domain import exponential, window_mean
+from unspeckle.solvers.variational.iteration import Iterate, Iterative
+from unspeckle.solvers.variational.operators import Differences, TvProx, total
+from unspeckle.solvers.variational.usual import halo_for, rounded
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShiOsher(Iterative):
+    """Follow ``u′ = div(∇u/|∇u|) + rho·(g − u + v)`` and ``v′ = alpha·(g − u)``, from ``v = 0``.
+
+    Shi and Osher, "A nonlinear inverse scale space method for a convex multiplicative noise model"
+    (2008). g is the log image without the speckle's bias. The flow runs from a local mean towards
+    g, coarse detail first, and stops at the time ``iterations·dt``: sooner is smoother. It
+    minimises nothing, so a trace has the squared residual ``‖g − u‖²`` as its objective.
+
+    Parameters
+    ----------
+    dt
+        The time step, which is implicit in u and so can be long.
+    window
+        The side of the window for the starting mean.
+    tv_iterations
+        Chambolle's iterations in each step.
+    """
+
+    name = "shi-osher"
+
+    iterations: int = parameter(20, at_least=1, at_most=1_000_000)
+    rho: float = parameter(at_least=1e-6, at_most=1e6)
+    alpha: float = parameter(at_least=1e-6, at_most=1e6)
+    dt: float = parameter(at_least=1e-6, at_most=1e6)
+    window: int = parameter(9, at_least=3, at_most=255, odd=True)
+    tv_iterations: int = parameter(10, at_least=1, at_most=10_000)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.alpha and self.dt and self.alpha * self.dt > 2:
+            raise ParameterError(
+                f"{self.name}: to be stable, dt must be at most 2/alpha = {2 / self.alpha:g}; "
+                f"got {self.dt:g}."
+            )
+
+    @property
+    def halo(self) -> int:
+        """It spreads as diffusion does."""
+        return halo_for(self.iterations * self.tv_iterations, 2.2, self.window // 2)
+
+    def defaults(self, speckle: Speckle) -> dict[str, Any]:
+        """Damp the flow critically, and stop where ``rho·(1 + alpha·t)`` is `rof`'s ``1/lam``."""
+        final = 1 / Rof().defaults(speckle)["lam"]
+        rho = self.rho or rounded(final / 2.4)
+        alpha = self.alpha or rounded(rho / 4)
+        time = max(final / rho - 1, 0.25) / alpha
+        return {"rho": rho, "alpha": alpha, "dt": rounded(min(time / self.iterations, 1 / alpha))}
+
+    def iterates(self, y: Image, looks: float) -> Iterator[Iterate]:
+        """Step in u by a TV prox, then in v."""
+        g = unbiased_log(y, looks)
+        u, v = window_mean(g, self.window), np.zeros_like(g)
+        pull = self.rho * self.dt
+        tv_prox = TvProx(Differences(y.shape), self.dt / (1 + pull), self.tv_iterations)
+        state = Iterate(lambda: exponential(u), lambda: total((g - u) ** 2))
+        while True:
+            tv_prox(u + np.float32(pull / (1 + pull)) * (g - u + v), u)
+            v += self.alpha * self.dt * (g - u)
+            yield state
