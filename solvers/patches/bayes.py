@@ -4,11 +4,16 @@ import numpy as np
 from numpy import float32 as f32
 
 from unspeckle.solvers.compiled import kernel
+from unspeckle.solvers.elementary import clip
 from unspeckle.solvers.patches import lanes
 from unspeckle.solvers.patches.blocks import AREA, average, gather, scatter, speckle_covariance
 from unspeckle.solvers.patches.lanes import LANES, full, load, store
 from unspeckle.solvers.patches.matrices import PANEL, gram, invert, multiply
 from unspeckle.solvers.protocol import Image
+
+# No pixel moves by more deviations than this, at its own level. Else a dark one would pay for a
+# target that other blocks of its group have in its place.
+_MOST = 3.0
 
 
 def shrink(
@@ -22,10 +27,10 @@ def shrink(
     size = groups.shape[1]
     sums, weights = lanes.zeros(*data.shape), lanes.zeros(*data.shape)
     noise = lanes.copy(size * variance * speckle_covariance(correlation))
-    shapes = [(size, AREA)] * 3 + [(AREA, AREA), (PANEL, AREA), (AREA, PANEL), (2, AREA)]
+    shapes = [(size, AREA)] * 4 + [(AREA, AREA), (PANEL, AREA), (AREA, PANEL), (2, AREA)]
     scratch = tuple(lanes.zeros(*shape) for shape in shapes)
     _shrink(data, pilot, groups, noise, correlation > 0, scratch, sums, weights)
-    return average(sums, weights, pilot)
+    return average(sums, weights, data, pilot)
 
 
 @kernel
@@ -39,13 +44,14 @@ def _shrink(
     sums: Image,
     weights: Image,
 ) -> None:
-    blocks, centred, solved, covariance, rows, columns, means = scratch
+    clean, blocks, centred, solved, covariance, rows, columns, means = scratch
     level, mean = means[0], means[1]
+    most = f32(_MOST * np.sqrt(noise[0, 0] / len(blocks)))
     for group in range(len(groups)):
         corners = groups[group]
-        gather(pilot, corners, blocks)
-        _mean(blocks, level)
-        _centre(blocks, level, level, centred)
+        gather(pilot, corners, clean)
+        _mean(clean, level)
+        _centre(clean, level, level, centred)
         gram(centred, noise, covariance)
         # Keeps the pivots positive in float32, however far the ground stands above the speckle.
         for i in range(AREA):
@@ -59,10 +65,10 @@ def _shrink(
         if coloured:
             multiply(solved, noise, centred)
         removed, scale = (centred, f32(1)) if coloured else (solved, noise[0, 0])
-        for j in range(0, AREA, LANES):
-            unit = load(level, j) * full(scale)
-            for at in range(j, blocks.size, AREA):
-                store(blocks, at, load(blocks, at) - load(removed, at) * unit)
+        for k in range(len(blocks)):
+            for i in range(AREA):
+                bound = most * clean[k, i]
+                blocks[k, i] -= clip(removed[k, i] * level[i] * scale, -bound, bound)
         scatter(blocks, corners, f32(1), sums, weights)
 
 

@@ -21,6 +21,7 @@ _WINDOW[:, :SIDE] = np.outer(np.kaiser(SIDE, 2), np.kaiser(SIDE, 2))
 # The share of the speckle's variance that is taken as white, whatever its correlation. A real
 # spectrum is not quite the model's, and a frequency thought free of noise would pass unfiltered.
 _WHITE = 0.15
+_SLACK = f32(1.3)
 
 
 def speckle_covariance(correlation: float, down: int = 0, across: int = 0) -> np.ndarray:
@@ -60,17 +61,17 @@ def scatter(
             store(sums, at, load(sums, at) + share * load(blocks, k * AREA + i * SIDE))
 
 
-def average(sums: Image, weights: Image, prior: Image) -> Image:
+def average(sums: Image, weights: Image, data: Image, prior: Image) -> Image:
     """Turn `sums` into the weighted mean, in place, or into `prior` where no block came.
 
-    No amplitude falls under a share of `prior`, which keeps it positive beside a bright target.
+    A mean far outside the span of `data` and `prior` is ringing from a bright target, and is cut.
     """
-    _average(sums, weights, prior, lanes.zeros(sums.shape[1] + SIDE))
+    _average(sums, weights, data, prior, lanes.zeros(sums.shape[1] + SIDE))
     return sums
 
 
 @kernel
-def _average(sums: Image, weights: Image, prior: Image, above: np.ndarray) -> None:
+def _average(sums: Image, weights: Image, data: Image, prior: Image, above: np.ndarray) -> None:
     height, width = sums.shape
     for i in range(height):
         for j in range(width):
@@ -83,5 +84,6 @@ def _average(sums: Image, weights: Image, prior: Image, above: np.ndarray) -> No
             for k in range(SIDE):
                 total += _WINDOW[0, k] * above[np.uint64(SIDE + j - k)]
             mean = sums[i, j] / total if total > 0 else prior[i, j]
-            least = max(f32(0.3) * prior[i, j], FAINTEST)
-            sums[i, j] = mean if mean > least else least
+            low, high = min(data[i, j], prior[i, j]), max(data[i, j], prior[i, j])
+            least = max(low / _SLACK, f32(0.3) * prior[i, j], FAINTEST)
+            sums[i, j] = min(mean, high * _SLACK) if mean > least else least

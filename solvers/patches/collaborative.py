@@ -48,7 +48,7 @@ def shrink(
     scratch = tuple(lanes.zeros(size, AREA) for _ in range(4))
     places = np.empty((2, size), np.int64)
     _shrink(data, pilot, groups, bases, shared, f32(threshold**2), scratch, places, sums, weights)
-    return average(sums, weights, pilot)
+    return average(sums, weights, data, pilot)
 
 
 def _dct() -> np.ndarray:
