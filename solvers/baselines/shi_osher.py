@@ -74,6 +74,7 @@ class ShiOsher(Iterative):
         tv_prox = TvProx(Differences(y.shape), self.dt / (1 + pull), self.tv_iterations)
         state = Iterate(lambda: exponential(u), lambda: total((g - u) ** 2))
         while True:
-            tv_prox(u + np.float32(pull / (1 + pull)) * (g - u + v), u)
+            target = u + pull / (1 + pull) * (g - u + v)
+            tv_prox(target.astype(np.float32, copy=False), u)
             v += self.alpha * self.dt * (g - u)
             yield state

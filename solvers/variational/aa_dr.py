@@ -26,8 +26,8 @@ class AubertAujolModel(IntensityModel):
         return np.log(u) + y / u
 
     def default_weight(self, speckle: Speckle) -> float:
-        """In the unit of the local mean, TV is much like that of the logarithm."""
-        return usual_weight(speckle)
+        """Take the weight of `tv`, and more at few looks, where dark speckle resists it."""
+        return usual_weight(speckle) * (1 + 0.3 / max(speckle.looks, 1) ** 2)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,6 +22,7 @@ from unspeckle.solvers.variational.operators import Differences, Field, lengths,
 from unspeckle.solvers.variational.proxes import exp_model_prox
 from unspeckle.solvers.variational.usual import halo_for, rounded, usual_weight
 
+_NON_LOCAL = ("sar-bm3d", "low-rank", "best")
 # The paper's Table 2, for a start from SAR-BM3D. Its ρ and σ are given as multiples of μ.
 _TABLE_2_LOOKS = (2, 4, 6, 10)
 _TABLE_2 = {
@@ -45,8 +46,9 @@ class Sparse(Iterative):
     Parameters
     ----------
     start
-        "mean" for the 5×5 mean, "noisy", or any solver or its name. From `sar-bm3d`, the defaults
-        are the paper's Table 2, and stop early as the paper does: the minimiser is worse.
+        "noisy"; "mean" for the paper's 5×5 mean; "guess" for a 3×3 mean that does not blur shores;
+        or any solver or its name. From `sar-bm3d` and its kin, the defaults are the paper's
+        Table 2, and stop early as the paper does: the minimiser is worse.
     rho, sigma
         The inverse steps in x and s. The method converges for ``rho ≥ 8·mu`` and ``sigma > mu``.
     newton_steps
@@ -61,8 +63,11 @@ class Sparse(Iterative):
     mu: float = parameter(at_least=1e-6, at_most=1e4)
     rho: float = parameter(at_least=1e-6, at_most=1e6)
     sigma: float = parameter(at_least=1e-6, at_most=1e6)
-    start: str | Solver = "mean"
+    start: str | Solver = "guess"
     newton_steps: int = parameter(2, at_least=1, at_most=100)
+    _start_is_settled: bool = dataclasses.field(
+        default=False, init=False, repr=False, compare=False
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,15 +92,16 @@ class Sparse(Iterative):
         return getattr(self.start, "alignment", 1)
 
     def for_speckle(self, speckle: Speckle) -> Self:
-        """Settle the start's defaults too."""
+        """Settle the start too, but once: on a tile, the scene's correlation is no longer known."""
         settled = super().for_speckle(speckle)
-        if hasattr(self.start, "for_speckle"):
-            return dataclasses.replace(settled, start=self.start.for_speckle(speckle))
+        if hasattr(self.start, "for_speckle") and not self._start_is_settled:
+            settled = dataclasses.replace(settled, start=self.start.for_speckle(speckle))
+            object.__setattr__(settled, "_start_is_settled", True)
         return settled
 
     def defaults(self, speckle: Speckle) -> dict[str, Any]:
         """Take the longest steps that converge, or else Table 2's."""
-        if not isinstance(self.start, str) and describe(self.start)["name"] == "sar-bm3d":
+        if not isinstance(self.start, str) and describe(self.start)["name"] in _NON_LOCAL:
             values = _from_table_2(speckle)
         else:
             weight = usual_weight(speckle)

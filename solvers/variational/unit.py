@@ -17,7 +17,7 @@ from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.speckle import Speckle
 from unspeckle.solvers.variational.domain import LARGEST, first_guess, window_mean
 from unspeckle.solvers.variational.iteration import Iterate, Iterative
-from unspeckle.solvers.variational.operators import Differences, Weight, total
+from unspeckle.solvers.variational.operators import Differences, total
 from unspeckle.solvers.variational.usual import halo_for, rounded
 
 #: The least ratio to the first guess: its fourth power must still be a float32.
@@ -35,7 +35,7 @@ class Scaled:
         self.root, self._brightest_speckle = root, 1.5 + 6 / looks**0.5
         self.scale = first_guess(y, looks)
         self.f = np.maximum(y / self.scale, np.maximum(f32(floor), FLOOR))
-        self.differences = Differences(y.shape, self.scale ** f32(1 / root))
+        self.differences = Differences(y.shape, self.scale ** (1 / root))
 
     def start(self) -> Image:
         """Return the first guess: 1, and NaN outside the domain."""
@@ -48,7 +48,7 @@ class Scaled:
     def intensity(self, r: Image) -> Image:
         """Return the intensity that r stands for."""
         with np.errstate(over="ignore"):
-            return np.minimum(self.scale * r ** f32(self.root), LARGEST)
+            return np.minimum(self.scale * r**self.root, LARGEST)
 
     def rescaled(self, r: Image) -> Image:
         """Return the intensity u, with a model's bias undone: ``y/u`` has a 25×25 mean near 1."""
@@ -66,7 +66,8 @@ class IntensityModel(Iterative):
     ----------
     lam
         A number is the printed model's weight, in the inverse of the data's unit. With "local",
-        each pixel has the weight ``weight / m``, where m is the local mean.
+        each pixel has the weight ``weight / m``, where m is the local mean, held between 1/3 and
+        1.25 times the 3×3 mean.
     weight
         The weight of TV in the unit of the local mean: larger is smoother.
     window
@@ -111,19 +112,17 @@ class IntensityModel(Iterative):
         if self.lam != "local":
             return {"iterations": 4 * self.usual_iterations, "floor": 0.0}
         weight = rounded(self.default_weight(speckle))
-        floor = rounded(0.3 / max(speckle.looks, 1) ** 0.5)
+        floor = rounded(0.45 / max(speckle.looks, 1) ** 0.75)
         return {"iterations": self.usual_iterations, "weight": weight, "floor": floor}
 
     def radius(self, scaled: Scaled) -> Image:
         """Return the weight of TV at each pixel, as it acts on the scaled differences."""
-        lam: Weight
-        with np.errstate(over="ignore"):
-            if self.lam == "local":
-                lam = self.weight * local_mean(scaled.scale, self.window) ** f32(-1 / scaled.root)
-            else:
-                lam = self.lam
-            radius = np.multiply(scaled.differences.span, lam, dtype=np.float64)
-        return np.fmin(radius, 1e12).astype(f32)
+        span = scaled.differences.span
+        if self.lam == "local":
+            mean = window_mean(scaled.scale, self.window) ** (1 / scaled.root)
+            # Unbounded, a shore's mean would leave its water rough and wear its land down.
+            return np.nan_to_num(self.weight * np.clip(span / mean, 0.8, 3))
+        return np.fmin(np.multiply(span, self.lam, dtype=float), 1e12).astype(f32)
 
     def iterate(self, scaled: Scaled, r: Image, radius: Image) -> Iterate:
         """Return the state at r."""
@@ -133,8 +132,3 @@ class IntensityModel(Iterative):
             return misfit + scaled.differences.variation(r, radius)
 
         return Iterate(lambda: scaled.intensity(r), objective)
-
-
-def local_mean(image: Image, window: int) -> Image:
-    """Return the window's mean, or less at a pixel far darker: a shore must not overwhelm water."""
-    return np.minimum(window_mean(image, window), f32(1.5) * image)

@@ -76,6 +76,14 @@ def test_dark_and_bright_ground_are_smoothed_alike(name, unit):
 
 
 @every_solver
+def test_a_shore_neither_bleeds_nor_wears_down(name):
+    truth = np.repeat([0.01, 1], 30) * np.ones((300, 1))
+    noisy = truth * np.random.default_rng(0).gamma(4, 1 / 4, truth.shape)
+    estimate = through_pipeline(name, looks=4, correlation=0)(noisy)
+    assert np.abs(10 * np.log10((estimate / truth).mean(axis=0))).max() < 2
+
+
+@every_solver
 @settings(max_examples=15)
 @given(
     y=arrays(

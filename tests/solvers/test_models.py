@@ -174,6 +174,21 @@ def test_sparse_starts_where_it_is_told():
         np.testing.assert_allclose(estimate, expected, rtol=1e-3)
 
 
+def test_sparse_settles_a_users_start_once():
+    told = []
+
+    class Start:
+        def for_speckle(self, speckle):
+            told.append(speckle)
+            return self
+
+        def __call__(self, intensity, looks):
+            return intensity
+
+    get_solver("sparse", start=Start()).for_speckle(Speckle(4, 0.5))(Y, 4)
+    assert told == [Speckle(4, 0.5)]
+
+
 def test_sparse_carries_its_start_along():
     speckle = Speckle(4, 0.5)
     start = get_solver("sar-bm3d").for_speckle(speckle)
