@@ -29,6 +29,8 @@ from unspeckle.pipeline.reading.product import (
 
 # What a coordinate's encoding may keep: the rest describes chunks and codecs of this file.
 _TIME_ENCODING = ("units", "calendar")
+# What NetCDF leaves in floats that were never written.
+_UNWRITTEN = 9.969209968386869e36
 _GEOLOCATION = (("lon", "lat"), ("longitude", "latitude"))
 
 
@@ -55,21 +57,17 @@ class Array:
 
 def from_arrays(location: Location, arrays: Mapping[str, Array], attrs: dict) -> Product:
     """Describe a group, reading all but its images."""
-    blank = {
-        n: xr.Variable(a.dims, placeholder(a.shape, a.dtype), a.attrs) for n, a in arrays.items()
-    }
-    tables = [n for n, variable in blank.items() if not is_image(xr.DataArray(variable))]
-    check_metadata(location, sum(blank[name].nbytes for name in tables))
-    for name in tables:
-        values = arrays[name][(slice(None),) * arrays[name].ndim]
-        blank[name] = xr.Variable(arrays[name].dims, values, arrays[name].attrs)
-    raw = xr.Dataset(blank, attrs=attrs)
-    # What passed for an image until its dimensions had coordinates, or is itself a coordinate.
-    attr_sets = (attrs, *(array.attrs for array in arrays.values()))
-    named = " ".join(str(each.get("coordinates", "")) for each in attr_sets)
-    for name in set(arrays) - set(tables):
-        if name in named.split() or not is_image(raw[name]):
-            raw[name] = blank[name].copy(data=_lazy(location, name, arrays[name]))
+    variables = {name: _stand_in(array) for name, array in arrays.items()}
+    small = [name for name, array in arrays.items() if not _is_large(array)]
+    check_metadata(location, sum(variables[name].nbytes for name in small))
+    for name in small:
+        variables[name].data = arrays[name][(slice(None),) * arrays[name].ndim]
+    raw = xr.Dataset(variables, attrs=attrs)
+    # Only bands are read through `access`. The rest needs its values: coordinates, booleans, and
+    # what passed for an image until its dimensions had coordinates.
+    bands = _bands_in(_decode_all_but_images(raw))
+    for name in set(arrays) - {*small, *bands}:
+        raw[name] = variables[name].copy(data=_lazy(location, name, arrays[name]))
     return describe(location, raw, {name: (a.stored, a.block) for name, a in arrays.items()})
 
 
@@ -79,13 +77,12 @@ def describe(
     """Describe an undecoded dataset. `access` has each array's stored values and block."""
     layout = _decode_all_but_images(raw)
     bands: dict[Hashable, Band] = {}
-    for name, image in layout.data_vars.items():
-        if is_image(image):
-            stored, block = access[str(name)]
-            rows, columns = (image.sizes[dim] for dim in spatial_dims(image))
-            check_size(location, rows, columns, math.prod(image.shape) // max(rows * columns, 1))
-            check_block(location, block, image.dtype)
-            bands[name] = Band(stored, block, Packing.from_attrs(raw[name].attrs))
+    for name in _bands_in(layout):
+        image, (stored, block) = layout[name], access[name]
+        rows, columns = (image.sizes[dim] for dim in spatial_dims(image))
+        check_size(location, rows, columns, math.prod(image.shape) // max(rows * columns, 1))
+        check_block(location, block, image.dtype)
+        bands[name] = Band(stored, block, Packing.from_attrs(raw[name].attrs))
     place = place_of(layout)
     if place == Place():
         place = _geolocated(raw, access)
@@ -112,6 +109,23 @@ def no_image(location: Location, arrays: list[str], advice: str = "") -> InputEr
         f"{location} holds no image (numbers in rows and columns): it has {found}. "
         + (advice or "Pass a product with backscatter in it.")
     )
+
+
+def _bands_in(layout: xr.Dataset) -> list[str]:
+    return [str(name) for name, variable in layout.data_vars.items() if is_image(variable)]
+
+
+def _stand_in(array: Array) -> xr.Variable:
+    attrs = dict(array.attrs)
+    if array.dtype in (np.float32, np.float64) and _is_large(array):
+        attrs.setdefault("_FillValue", _UNWRITTEN)
+    return xr.Variable(array.dims, placeholder(array.shape, array.dtype), attrs)
+
+
+def _is_large(array: Array) -> bool:
+    """Tell what has rows and columns, and so is not read on opening."""
+    numbers = xr.DataArray(placeholder(array.shape, np.uint8), dims=array.dims)
+    return array.dtype.kind in "biufc" and is_image(numbers)
 
 
 def _lazy(location: Location, name: str, array: Array) -> Any:

@@ -62,7 +62,7 @@ def layers_of(selection: Selection) -> Iterator[Layer]:
                 "Run it alone, without --stack."
             )
         if timed is None:
-            own = date_of(location, selection.layout.attrs)
+            own = date_of(location, selection.layout.attrs, str(band))
             yield Layer(name, own, image, pixels, place, selection)
             continue
         for index, time in enumerate(image[timed].values.astype("datetime64[ns]")):

@@ -26,15 +26,16 @@ _DATES = (
     ),
 )
 _START_TAG = re.compile(r"(.*_?start_?(time|date))|datetime|acquisition_date", re.I)
+_ROLE_IN_STACK = re.compile(r"_(mst|slv\d+)(?=_|$)")  # SNAP's.
 _FOLDERS_UP = 4
 
 
-def date_of(location: Location, attrs: Mapping[Any, Any]) -> np.datetime64 | None:
-    """Give the first date in the file's name, or else in its metadata, or else in its folders."""
+def date_of(location: Location, attrs: Mapping[Any, Any], band: str = "") -> np.datetime64 | None:
+    """Give the first date in the band's name, the file's name, its metadata or its folders."""
     tags = [str(value) for key, value in attrs.items() if _START_TAG.fullmatch(str(key))]
     parts = location.path.split("/")
     folders = ["/".join(parts[-up - 1 : -1]) for up in range(1, _FOLDERS_UP + 1)]
-    return next(filter(None, map(_date_in, [location.name, *tags, *folders])), None)
+    return next(filter(None, map(_date_in, [band, location.name, *tags, *folders])), None)
 
 
 def layer_name(location: Location, band: str, *, is_alone: bool) -> str:
@@ -45,7 +46,7 @@ def layer_name(location: Location, band: str, *, is_alone: bool) -> str:
         for text in (location.name, band, location.parent.name):
             if len(found := polarisations_in(text)) == 1:
                 return found[0]
-    for pattern in _DATES:
+    for pattern in (*_DATES, _ROLE_IN_STACK):
         band = pattern.sub("", band).strip("_- ") or "band_1"
     return band
 

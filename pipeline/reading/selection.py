@@ -75,6 +75,7 @@ def select(location: Location, choice: Choice) -> Selection:
     pixels = {}
     for name in images:
         image = whole[name]
+        image.encoding = {"source": location.path}  # A layer's role may stand in its file's name.
         part = tuple(window.get(dim, slice(None)) for dim in image.dims)
         pixels[name] = _pixels(location, image, product.bands[name], choice.nodata).part(part)
     files = list(dict.fromkeys(product.files))

@@ -24,6 +24,7 @@ from unspeckle.pipeline.reading.product import MAX_BANDS, Band, Window
 from unspeckle.pipeline.reading.selection import Choice, Nodata, select
 
 _PARALLEL_OPENINGS = 16
+_SIDECARS = (".xml", ".ovr", ".msk", ".hdr", ".tfw", ".prj", ".rpb", ".json", ".txt", ".data")
 _FIRST = ("VV", "HH")
 
 
@@ -86,6 +87,8 @@ def _locations(sources: Source | Iterable[Source], options: Options) -> list[Loc
     with ThreadPoolExecutor(_PARALLEL_OPENINGS) as pool:
         named = list(pool.map(lambda path: locate(path, options), paths))
     found = [each for n in named for each in (products_in(n) if is_plain_folder(n) else [n])]
+    # A pattern such as "rtc/*" also matches what lies beside the images.
+    found = [each for each in found if each.suffix not in _SIDECARS] or found
     if not found:
         raise InputError("A stack needs files, and none was given or found. Name them.")
     return list({location.path: location for location in found}.values())

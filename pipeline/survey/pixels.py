@@ -6,6 +6,7 @@ that makes flat ground symmetric is near 1/3 for intensity and 2/3 for amplitude
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,10 +21,18 @@ DB_SPECKLE = (0.5, 8.0)
 FEWEST_PIXELS = 64
 # Speckle this weak is hidden by texture, and its shape tells nothing.
 SHAPELESS_LOOKS = 250
+# With more, a real image may be a filtered or reduced intensity, so amplitude is never sure.
+_FILTERED_LOOKS = 24
+# The odds on amplitude where the speckle cannot be asked.
+_BLIND_ODDS = 0.5
 
-# How usual a number of looks is. Oversampled products have few, unless they were filtered.
-_USUAL_LOOKS = {0.45: 1e-3, 0.75: 1.0, 13: 1.0, 30: 0.5}
-_USUAL_LOOKS_OVERSAMPLED = {0.45: 1e-3, 0.75: 1.0, 13: 1.0, 14.5: 0.07, 24: 0.07, 32: 0.5}
+# How usual a number of looks is: in simulations, in real products, and besides in oversampled
+# ones. Real products have few, unless they were filtered or reduced.
+_IDEAL_LOOKS = {0.45: 1e-3, 0.75: 1.0, 14: 1.0, 17: 0.35}
+_REAL_LOOKS = {0.45: 1e-3, 0.75: 1.0, 8: 1.0, 13: 0.2, 30: 0.12, 60: 0.5}
+_OVERSAMPLED_LOOKS = {13: 1.0, 14.5: 0.09, 24: 0.09, 32: 1.0}
+# How likely correlated speckle is to be real, by how much its flat ground swells.
+_REAL_BY_SWELL = {0.8: 0.2, 1.0: 0.9}
 
 
 @dataclass(frozen=True)
@@ -78,10 +87,12 @@ def amplitude_odds(
 ) -> tuple[float, list[str]]:
     """The odds that linear values are amplitudes and not intensities, and what weighed."""
     values = sample[np.isfinite(sample)]
-    odds = 0.5
+    odds = 1.0
     reasons: list[str] = []
     if as_intensity is None:
-        return (1e-3, ["some values are negative"]) if (values < 0).any() else (odds, reasons)
+        return (
+            (1e-3, ["some values are negative"]) if (values < 0).any() else (_BLIND_ODDS, reasons)
+        )
     if (negative := np.mean(values < 0)) > 1e-5:
         # Cubic resampling leaves a few in amplitude too.
         odds /= 1e4 if negative > 2e-3 else 20
@@ -90,7 +101,7 @@ def amplitude_odds(
         odds *= 30
         reasons.append("the values are whole numbers")
     if as_intensity.looks > SHAPELESS_LOOKS or noise_was_subtracted(as_intensity.blocks):
-        return odds, reasons
+        return _BLIND_ODDS * odds, reasons
 
     power, error = _symmetrising_power(as_intensity.blocks)
     reasons.append(
@@ -98,35 +109,52 @@ def amplitude_odds(
         "(intensity: 0.33 or less, amplitude: twice that)"
     )
     level_db = 10 * math.log10(np.median(values[values > 0]))
+    correlation = as_intensity.correlation
+    real_share = _between(_REAL_BY_SWELL, _swell(as_intensity)) if correlation >= 0.1 else 0.1
     likelihoods = []
     for root, looks in ((1, as_intensity.looks), (2, as_intensity.looks / 4 + 0.1)):
-        likelihood = _likelihood(
-            power / root, error / root, looks, as_intensity.correlation, level_db, root
-        )
+        ideal, real = _likelihoods(power / root, error / root, looks, root * level_db)
+        # Taking a root stretches the power and shrinks the level, and their densities with them.
+        likelihood = (1 - real_share) * ideal / root + real_share * real
+        if correlation >= 0.55:
+            likelihood *= _between(_OVERSAMPLED_LOOKS, looks)
         agrees = given_looks is not None and abs(math.log(looks / given_looks)) < 0.35
         likelihoods.append(likelihood * (4 if agrees else 1))
-    return odds * likelihoods[1] / likelihoods[0], reasons
+    ratio = likelihoods[1] / likelihoods[0]
+    if as_intensity.looks > _FILTERED_LOOKS and real_share > 0.5:
+        ratio = min(ratio, 2.0)
+    return odds * ratio, reasons
 
 
-def _likelihood(
-    power: float, error: float, looks: float, correlation: float, level_db: float, root: int
-) -> float:
-    """How well the values fit being the `root`-th root of an intensity with these statistics.
+def _likelihoods(power: float, error: float, looks: float, level_db: float) -> tuple[float, float]:
+    """How well these statistics fit an intensity: of ideal Gamma speckle, and of a real scene.
 
-    The scene is either ideal Gamma speckle in any unit, or a real one. In real scenes, texture and
-    resampling lower the power, the more so the weaker the speckle; pixels are correlated; and
-    levels are those of σ⁰ or of digital numbers.
+    Ideal speckle comes in any unit. In real scenes, texture and resampling lower the power, the
+    more so the weaker the speckle, and levels are those of σ⁰ or of digital numbers.
     """
     ideal_power = 1 / 3 - 0.065 / max(looks, 1)
-    ideal = _bell(power, ideal_power, math.hypot(error, 0.03))
+    ideal = _bell(power, ideal_power, math.hypot(error, 0.025))
     real = _bell(power, ideal_power / (1 + looks / 6), math.hypot(error, 0.03 + 0.02 * looks))
-    level = root * level_db
-    real *= 0.25 + root * (15 * _bell(level, -13, 6) + 25 * _bell(level, 45, 15))
+    real *= 0.05 + 15 * _bell(level_db, -13, 5) + 10 * _bell(level_db, 45, 15)
+    return ideal * _between(_IDEAL_LOOKS, looks), real * _between(_REAL_LOOKS, looks)
 
-    real_share = 0.5 if correlation >= 0.1 else 0.1
-    usual_looks = _USUAL_LOOKS_OVERSAMPLED if correlation >= 0.55 else _USUAL_LOOKS
-    prior = np.interp(looks, list(usual_looks), list(usual_looks.values()))
-    return float(((1 - real_share) * ideal + real_share * real) * prior / root)
+
+def _swell(found: Measurement) -> float:
+    """The variance among the sixteenths of a block, over what the speckle's correlation explains.
+
+    Ground that is truly flat gives about 0.8, since the flattest blocks were picked.
+    """
+    levels = np.log(np.maximum(found.blocks, np.finfo(np.float32).tiny))
+    side = levels.shape[1] // 4
+    lags = np.abs(np.subtract.outer(range(side), range(side)))
+    explained = np.mean(found.correlation ** (lags**1.6)) ** 2
+    parts = np.ma.masked_invalid(levels).reshape(-1, 4, side, 4, side)
+    shares = parts.mean(axis=(2, 4)).var(axis=(1, 2), ddof=1) / parts.var(axis=(1, 2, 3, 4))
+    return float(np.ma.filled(np.ma.median(shares), 1.0) / explained)
+
+
+def _between(table: Mapping[float, float], x: float) -> float:
+    return float(np.interp(x, list(table), list(table.values())))
 
 
 def _bell(x: float, centre: float, width: float) -> float:

@@ -231,3 +231,30 @@ def test_an_eopf_root_names_the_group_to_pass_and_that_is_placed(tmp_path):
         open_scene(root)
     place = place_of(open_scene(root / "S01_VV/measurements"))
     assert (place.transform, place.gcps[-1].col, place.gcps[-1].x) == (None, 79, 17)
+
+
+@each_format
+def test_booleans_keep_their_values_and_unwritten_floats_are_missing(tmp_path, cube, how):
+    cube["water"] = cube.VV > 10
+    cube.VH[0, 0, 0], cube.VH.encoding["_FillValue"] = 9.969209968386869e36, None
+    cube.to_netcdf(tmp_path / "a.nc", **how)
+    scene = open_scene(tmp_path / "a.nc")
+    assert_array_equal(scene.water.values, cube.water.values, strict=True)
+    assert np.isnan(scene.VH[0, 0, 0])
+
+
+def test_cdf5_is_read(tmp_path):
+    def numbers(width, *values):
+        return b"".join(value.to_bytes(width, "big") for value in values)
+
+    def name(text):
+        return numbers(8, len(text)) + text.ljust(4, b"\0")
+
+    absent = numbers(4, 0) + numbers(8, 0)
+    dims = (
+        numbers(4, 10) + numbers(8, 2) + name(b"y") + numbers(8, 60) + name(b"x") + numbers(8, 80)
+    )
+    image = name(b"VV") + numbers(8, 2, 0, 1) + absent + numbers(4, 8) + numbers(8, 9600, 512)
+    header = b"CDF\x05" + numbers(8, 0) + dims + absent + numbers(4, 11) + numbers(8, 1) + image
+    (tmp_path / "a.nc").write_bytes(header.ljust(512, b"\0") + speckle().astype(">u2").tobytes())
+    assert_array_equal(open_scene(tmp_path / "a.nc").VV, speckle())

@@ -22,6 +22,7 @@ from web_server import WebServer
 from unspeckle.pipeline import InputError, RunError, open_scene, open_stack, storage
 from unspeckle.pipeline.lineage import stamps_of
 from unspeckle.pipeline.place import place_of
+from unspeckle.pipeline.reading import pixels
 from unspeckle.pipeline.reading.locations import blocks, remote, web
 
 VALUES = speckled((120, 160), looks=4)
@@ -241,3 +242,18 @@ def test_another_process_reads_with_the_options_alone(products, s3, server):
     assert (done.returncode, done.stderr.decode()) == (0, "")
     for name, scene in zip(2 * NAMES, pickle.loads(done.stdout), strict=True):
         xr.testing.assert_identical(scene, open_scene(products / name))
+
+
+def test_many_threads_read_through_gdal_at_once(server, monkeypatch):
+    monkeypatch.setattr(pixels, "TILE", 16)
+    for name in ("strips.tif", "mosaic.vrt"):
+        assert_array_equal(open_scene(f"{server.url}/{name}").HV.compute(num_workers=16), VALUES)
+
+
+def test_a_run_resumes_under_a_new_signature_and_records_none(server, cli, tmp_path):
+    source, output = f"{server.url}/four.nc?sig=s3cr3t", tmp_path / "out.zarr"
+    runs = [cli("run", source + number, output, "--resume") for number in "12"]
+    assert [run.returncode for run in runs] == [0, 0]
+    written = b"".join(file.read_bytes() for file in output.rglob(".z*"))
+    assert b"four.nc" in written
+    assert "s3cr3t" not in repr([written, [(run.stdout, run.stderr) for run in runs]])

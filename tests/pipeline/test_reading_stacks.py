@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
+from product_files import write_dimap
 from raster_files import NORTH_UP, UTM, WGS84, control_points, speckle, write_raster
 from rasterio.transform import Affine
 
@@ -150,3 +151,11 @@ def test_hyp3_names_give_the_layers_and_one_scale(tmp_path):
     write(tmp_path / HYP3.format("20240125", "d", "VV"))
     with pytest.raises(InputError, match=r"gduned_ABCD_VV\.tif is db, but .* is amplitude"):
         open_stack(tmp_path)
+
+
+def test_a_stack_of_snaps_has_its_dates_in_the_names_of_its_bands(tmp_path):
+    names = "Sigma0_VV_mst_14Dec2018", "Sigma0_VV_slv1_02Dec2018"
+    write_dimap(tmp_path / "20181214.dim", {n: (VALUES + i, {}) for i, n in enumerate(names)})
+    stack = open_stack(tmp_path / "*")
+    assert days(stack) == ["2018-12-02", "2018-12-14"]
+    assert_array_equal(stack.Sigma0_VV, [VALUES + 1, VALUES])

@@ -1,6 +1,9 @@
 """The scale: from labels, from pixels, and where the two conflict."""
 
+import itertools
 import json
+import warnings
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -161,3 +164,17 @@ def test_a_real_scene_with_no_labels_in_each_scale(shared_data):
         found = [survey(xr.DataArray(in_scale(intensity, scale))) for scale in SCALES]
         assert tuple(each.scale for each in found) == SCALES
         assert len({(each.looks, each.correlation) for each in found}) == 1
+
+
+def test_real_multi_look_amplitude_is_not_taken_for_intensity_in_silence(shared_data):
+    sar = shared_data / "sar"
+    scenes = [10 ** (band.values / 10) for band in open_scene(sar / "s1_gee_db_vv_vh.tif").values()]
+    crops = [scene[top : top + 128, top : top + 128] for scene in scenes for top in (0, 190, 380)]
+    crops += [open_scene(path).band_1.values for path in sorted(sar.glob("opera_stack*/*"))[:6]]
+    verdicts = Counter()
+    for crop, scale in itertools.product(crops, ("intensity", "amplitude")):
+        with warnings.catch_warnings(record=True, action="always") as doubts:
+            found = survey(xr.DataArray(in_scale(crop, scale))).scale
+        verdicts["right" if found == scale else "warned" if doubts else "silent"] += 1
+    assert verdicts["silent"] == 0
+    assert verdicts["right"] >= 22

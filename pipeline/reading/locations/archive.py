@@ -14,11 +14,12 @@ from typing import Any, BinaryIO, NamedTuple, cast
 
 from unspeckle.pipeline.errors import InputError, MissingInputError
 from unspeckle.pipeline.reading.locations.base import Location, Stamp, damaged
-from unspeckle.pipeline.reading.locations.blocks import BlockFile
+from unspeckle.pipeline.reading.locations.blocks import CACHE, BlockFile
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 
 _PIECE = 2 * 2**20
+_NEIGHBOURS = 8
 _BITE = 2**15  # Small, since a bookmark keeps whatever input was left over.
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 
@@ -97,7 +98,7 @@ class _Member:
     """One file of an archive, in pieces. Its checksum is compared when the last one is read."""
 
     def __init__(self, location: InArchive) -> None:
-        self._archive, self._entry = location.archive, location._entry()
+        self._location, self._archive, self._entry = location, location.archive, location._entry()
         if self._entry.flag_bits & 1 or self._entry.compress_type not in (0, zipfile.ZIP_DEFLATED):
             raise InputError(
                 f"{location} is encrypted, or compressed by another method than Deflate. Unpack it."
@@ -130,9 +131,10 @@ class _Member:
                 with self._frontier:
                     while (reached := len(self._bookmarks) - 1) <= number:
                         data = self._advance(file, reached)
-                        if reached == number:
-                            return span.start, data
-            return span.start, self._decode(file, number, self._bookmarks[number])[0]
+                        if reached >= number - _NEIGHBOURS:  # Other threads are about to ask.
+                            CACHE.put(self._location, reached * _PIECE, data, _PIECE)
+            passed = CACHE.get(self._location, span.start)
+            return span.start, passed or self._decode(file, number, self._bookmarks[number])[0]
 
     def _advance(self, file: BinaryIO, number: int) -> bytes:
         before = self._bookmarks[number]
