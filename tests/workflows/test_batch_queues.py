@@ -32,6 +32,7 @@ pytestmark = pytest.mark.xdist_group("slurm")
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CLUSTER = {"type": "slurm", "cores": 1, "memory": "2GB", "host": "127.0.0.1"}
+SCRIPT = "import sys, unspeckle.workflows as w; w.run_batch(sys.argv[1])"
 HELD = {"job_extra_directives": ["--hold"]}
 
 
@@ -136,20 +137,20 @@ def test_only_the_owner_can_reach_the_cluster(slurm, folder):
 
 
 @pytest.mark.parametrize(
-    "program",
+    ("program", "number"),
     [
-        [*COMMAND, "batch"],
-        [sys.executable, "-c", "import sys, unspeckle.workflows as w; w.run_batch(sys.argv[1])"],
+        ([*COMMAND, "batch"], signal.SIGTERM),
+        ([*COMMAND, "batch"], signal.SIGINT),
+        ([sys.executable, "-c", SCRIPT], signal.SIGTERM),
     ],
-    ids=["command", "script"],
 )
-def test_sigterm_cancels_the_jobs(slurm, folder, program):
+def test_a_signal_cancels_the_jobs(slurm, folder, program, number):
     jobs = job_file(folder, HELD | {"jobs": 2})
     with subprocess.Popen([*program, jobs], stderr=subprocess.PIPE, text=True) as run:
         wait_until(lambda: len(slurm.jobs()) == 2 or run.poll() is not None)
-        run.terminate()
+        run.send_signal(number)
         message = run.stderr.read()
-    assert run.returncode == 128 + signal.SIGTERM, message
+    assert run.returncode == 128 + number, message
     assert "Traceback" not in message
     assert (slurm.jobs(), key_files(folder)) == ([], [])
 

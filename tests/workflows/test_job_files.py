@@ -122,6 +122,7 @@ def test_accents_match_in_either_unicode_form():
         (BASE + "---\n" + BASE, "second document"),
         (BASE + "looks: 4,4", "looks must be a number"),
         (BASE + "looks: {VV: -1}", "looks must be a number"),
+        (BASE + "looks:\xa04", "line 3: there is a no-break space"),
         (BASE + "scale: sigma", "Unknown scale"),
         (BASE + "solver: tvv", "'tv'"),
         (BASE + "p: {lamb: 2}", "Did you mean 'lam'"),

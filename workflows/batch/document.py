@@ -5,6 +5,7 @@ guesses would make 5400 of the time limit 1:30:00, 8 of 010, and False of a band
 """
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,12 +22,17 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{tag}" for tag in ("str", "int", "float", "bool", "seq", "map")}
 _QUOTE = "Indent with spaces, and put 'single quotes' round a path with any of * { [ : # \\ in it."
 _TOO_DEEP = f"values are nested deeper than {MOST_LEVELS} levels, which no key needs."
+# As pasted from a web page, in an indent or after a key. YAML takes it for a letter.
+_ODD_SPACE = re.compile(r"^ *(?:[\w-]+:)?\xa0", re.M)
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 def read_document(path: Path) -> Any:
     """Give a file's one YAML document; None if it is empty."""
     text = _text_of(path)
+    if odd := _ODD_SPACE.search(text):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise InputError(f"{path}, line {line}: there is a no-break space. Type a plain one.")
     try:
         return _Builder(path, yaml.parse(text, _PARSER)).document()
     except yaml.MarkedYAMLError as error:

@@ -3,8 +3,11 @@
 import ipaddress
 import re
 import shlex
+import signal
 import sys
+import threading
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import dask
@@ -24,8 +27,7 @@ class JobMaker:
     """Makes dask-jobqueue's jobs from a `cluster:` section, which it checks on construction."""
 
     def __init__(self, queue: Queue, folder: Path) -> None:
-        library = require("dask_jobqueue", extra="cluster", feature="A job file's cluster section")
-        clusters = {name.lower(): value for name, value in vars(library).items()}
+        clusters = {name.lower(): value for name, value in vars(_jobqueue()).items()}
         self._job_type = clusters[f"{queue.type}cluster"].job_cls
         self._folder = folder
         self.queue = queue
@@ -57,7 +59,7 @@ class JobMaker:
         if self.queue.python and "/" in python:
             python = str(anchored(python, self._folder))
         prologue = options.get("job_script_prologue", self._configured("job-script-prologue"))
-        mark_the_end = f"touch {shlex.quote(str(end_mark(private, name)))}"
+        mark_the_end = f"touch {shlex.quote(str(end_mark(private, name)))} 2>/dev/null"
         return options | {
             "python": shlex.quote(python),
             "worker_command": _WORKER,
@@ -98,6 +100,18 @@ class JobMaker:
 def end_mark(private: Path, name: str) -> Path:
     """Give the file that a job's script makes as it ends, unless it is killed outright."""
     return private / f"{name}.ended"
+
+
+def _jobqueue() -> ModuleType:
+    """Import dask-jobqueue, and undo its handler of Ctrl-C, which exits as if all were well."""
+    name = "dask_jobqueue"
+    if name not in sys.modules and threading.current_thread() is not threading.main_thread():
+        raise InputError(f"{name} loads only in the main thread. Import it there first.")
+    handler = signal.getsignal(signal.SIGINT)
+    library = require(name, extra="cluster", feature="A job file's cluster section")
+    if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
+    return library
 
 
 def _is_loopback(host: str) -> bool:

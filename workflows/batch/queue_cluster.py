@@ -80,8 +80,8 @@ def _key_folder(maker: JobMaker, security: Security) -> Iterator[Path]:
             "log_directory and a shared_temp_directory that you and the nodes can write to."
         ) from error
     with folder as private:
-        texts = {KEY_FILE: security.tls_worker_key, CERTIFICATE_FILE: security.tls_worker_cert}
-        for name, text in texts.items():
+        tls = security.get_tls_config_for_role("worker")
+        for name, text in ((KEY_FILE, tls["key"]), (CERTIFICATE_FILE, tls["cert"])):
             Path(private, name).touch(0o600)
             Path(private, name).write_text(text)
         yield Path(private)

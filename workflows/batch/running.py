@@ -245,5 +245,5 @@ def _explained(error: Exception) -> str:
     text = text.replace("without --resume", "with --no-resume")
     options = set(re.findall(r"(?<= )--([a-z][a-z-]+)", text)) - {"overwrite", "resume"}
     if keys := sorted(filter(JobFile.field_for, options)):
-        text += f" In a job file, write {' and '.join(f'--{key} as {key}:' for key in keys)}"
+        text += f" In a job file, --{keys[0]} is the key '{keys[0]}'."
     return text

@@ -206,7 +206,7 @@ class JobFile(_Section):
 
     def source(self, inputs: list[str]) -> Source:
         """Say how to read these inputs."""
-        return Source(**self._values_for(Source) | {"inputs": inputs})
+        return dataclasses.replace(Source(**self._values_for(Source)), inputs=inputs)
 
     def recipe(self) -> Recipe:
         """Say how to despeckle."""

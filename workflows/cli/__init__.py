@@ -13,8 +13,8 @@ import typer
 
 from unspeckle.workflows import console
 from unspeckle.workflows.cli.assess import assess
-from unspeckle.workflows.cli.compare import compare
 from unspeckle.workflows.cli.batch import batch
+from unspeckle.workflows.cli.compare import compare
 from unspeckle.workflows.cli.inspect import inspect
 from unspeckle.workflows.cli.process import prepare_for_work
 from unspeckle.workflows.cli.run import run
