@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
+from scipy.io import loadmat
 
 DATA = Path(
     os.environ.get("UNSPECKLE_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")
@@ -25,6 +26,15 @@ def pictures(data: Path = DATA) -> list[np.ndarray]:
     """Load seven grey pictures as true intensities, clipped to at least 1."""
     paths = [data / "images" / "set12" / f"{number:02}.png" for number in range(1, 8)]
     return [np.maximum(np.asarray(Image.open(path), float), 1) for path in paths]
+
+
+def other_pictures(data: Path = DATA) -> dict[str, np.ndarray]:
+    """Load pictures that took no part in tuning `best`: Lena, and two aerial views' centres."""
+    found = {"Lena": np.asarray(Image.open(data / "images" / "lena256.tif").convert("L"), float)}
+    for name, file in (("Fields", "fields512.mat"), ("Nîmes", "nimes512.mat")):
+        view = loadmat(data / "images" / file)["xo"].astype(float)
+        found[name] = (255 * view / view.max())[128:384, 128:384]
+    return {name: np.maximum(picture, 1) for name, picture in found.items()}
 
 
 def stack(site: str, data: Path = DATA) -> np.ndarray:

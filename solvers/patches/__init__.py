@@ -10,7 +10,7 @@ SOLVERS = {
     ),
     "sar-bm3d": Listing(
         "methods:SarBm3d",
-        "Block matching and 3-D shrinkage: most of best's quality, in under half its time.",
+        "Block matching and 3-D shrinkage: most of best's quality, in half its time.",
     ),
     "low-rank": Listing(
         "methods:LowRank",
