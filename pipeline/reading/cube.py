@@ -33,6 +33,9 @@ _TIME_ENCODING = ("units", "calendar")
 _UNWRITTEN = 9.969209968386869e36
 _GEOLOCATION = (("lon", "lat"), ("longitude", "latitude"))
 
+Access = Mapping[str, tuple[Stored, tuple[int, ...]]]
+"""Each array's stored values, and the shape of its blocks."""
+
 
 @dataclass(frozen=True)
 class Array:
@@ -71,11 +74,10 @@ def from_arrays(location: Location, arrays: Mapping[str, Array], attrs: dict) ->
     return describe(location, raw, {name: (a.stored, a.block) for name, a in arrays.items()})
 
 
-def describe(
-    location: Location, raw: xr.Dataset, access: Mapping[str, tuple[Stored, tuple[int, ...]]]
-) -> Product:
-    """Describe an undecoded dataset. `access` has each array's stored values and block."""
+def describe(location: Location, raw: xr.Dataset, access: Access) -> Product:
+    """Describe an undecoded dataset."""
     layout = _decode_all_but_images(raw)
+    layout = layout.drop_vars([name for name in layout if _is_tie_point_grid(layout[name])])
     bands: dict[Hashable, Band] = {}
     for name in _bands_in(layout):
         image, (stored, block) = layout[name], access[name]
@@ -84,8 +86,10 @@ def describe(
         check_block(location, block, image.dtype)
         bands[name] = Band(stored, block, Packing.from_attrs(raw[name].attrs))
     place = place_of(layout)
-    if place == Place():
-        place = _geolocated(raw, access)
+    if bands and place == Place():
+        place = _geolocated(
+            raw, access, max((layout[name] for name in bands), key=lambda image: image.size)
+        )
     elif place.crs is None and _is_snaps_geographic_export(layout):
         place = Place(CRS.from_epsg(4326), place.transform)
     if place != Place():
@@ -157,15 +161,17 @@ def _is_snaps_geographic_export(layout: xr.Dataset) -> bool:
     return "TileSize" in layout.attrs and {"lat", "lon"} <= set(layout.indexes)
 
 
-def _geolocated(raw: xr.Dataset, access: Mapping[str, tuple[Stored, tuple[int, ...]]]) -> Place:
-    """Draw control points from a latitude and a longitude for every pixel."""
-    for names in _GEOLOCATION:
-        if all(name in raw.variables and raw[name].ndim == 2 and raw[name].size for name in names):
-            break
-    else:
+def _geolocated(raw: xr.Dataset, access: Access, image: xr.DataArray) -> Place:
+    """Draw control points from a latitude and a longitude for every pixel, or from tie points."""
+    names = next((pair for pair in _GEOLOCATION if set(pair) <= set(raw.variables)), None)
+    if names is None:
         return Place()
-    first, second = map(lattice, raw[names[0]].shape)
-    width = slice(0, second[-1] + 1)
+    grid = raw[names[0]]
+    is_on_pixels = set(grid.dims) == set(spatial_dims(image))
+    if grid.ndim != 2 or not grid.size or not (is_on_pixels or _is_tie_point_grid(grid)):
+        return Place()
+    first, second = map(lattice, grid.shape)
+    width = slice(0, grid.shape[1])
     x, y = (
         Packing.from_attrs(raw[name].attrs).unpack(
             np.array([access[name][0][slice(i, i + 1), width][0, second] for i in first])
@@ -173,6 +179,15 @@ def _geolocated(raw: xr.Dataset, access: Mapping[str, tuple[Stored, tuple[int, .
         for name in names
     )
     y[np.abs(y) > 90] = np.nan
-    if raw[names[0]].dims != spatial_dims(raw[names[0]]):
+    if grid.dims == spatial_dims(image)[::-1]:
         first, second, x, y = second, first, x.T, y.T
-    return from_lattice(first + 0.5, second + 0.5, x, y)
+    rows, columns = (
+        grid.attrs.get(f"offset_{axis}", 0.5) + grid.attrs.get(f"subsampling_{axis}", 1) * picks
+        for axis, picks in (("y", first), ("x", second))
+    )
+    return from_lattice(rows, columns, x, y)
+
+
+def _is_tie_point_grid(variable: xr.DataArray) -> bool:
+    """Tell the coarse tables that SNAP exports beside its images."""
+    return {"subsampling_x", "subsampling_y"} <= set(variable.attrs)

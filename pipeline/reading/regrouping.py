@@ -53,6 +53,8 @@ def split_bands(product: Product) -> Product:
     """Make a variable of each label along a band dimension, so that each has its role and scale."""
     layout, bands, aliases = product.layout, dict(product.bands), dict(product.aliases)
     labelled = {name: found for name in bands if (found := _labels(layout[name]))}
+    if not labelled:
+        return product
     for name, (dim, labels) in labelled.items():
         image, band = layout.variables[name], bands.pop(name)
         axis = image.get_axis_num(dim)
@@ -66,8 +68,6 @@ def split_bands(product: Product) -> Product:
         aliases.setdefault(str(name), tuple(names.values()))
     in_use = {dim for name in bands for dim in layout.variables[name].dims}
     spent = {dim for dim, _ in labelled.values()} - in_use
-    if not labelled:
-        return product
     return replace(
         product, layout=layout.drop_dims(spent, errors="ignore"), bands=bands, aliases=aliases
     )

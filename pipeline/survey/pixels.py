@@ -21,7 +21,7 @@ DB_SPECKLE = (0.5, 8.0)
 FEWEST_PIXELS = 64
 # Speckle this weak is hidden by texture, and its shape tells nothing.
 SHAPELESS_LOOKS = 250
-# With more, a real image may be a filtered or reduced intensity, so amplitude is never sure.
+# With more, a real image fits a filtered or reduced intensity as well as it fits an amplitude.
 _FILTERED_LOOKS = 24
 # The odds on amplitude where the speckle cannot be asked.
 _BLIND_ODDS = 0.5
@@ -111,19 +111,18 @@ def amplitude_odds(
     level_db = 10 * math.log10(np.median(values[values > 0]))
     correlation = as_intensity.correlation
     real_share = _between(_REAL_BY_SWELL, _swell(as_intensity)) if correlation >= 0.1 else 0.1
-    likelihoods = []
+    likelihoods: list[float] = []
     for root, looks in ((1, as_intensity.looks), (2, as_intensity.looks / 4 + 0.1)):
         ideal, real = _likelihoods(power / root, error / root, looks, root * level_db)
+        if root == 2 and as_intensity.looks > _FILTERED_LOOKS:
+            real = min(real, 1.5 * likelihoods[0])
         # Taking a root stretches the power and shrinks the level, and their densities with them.
         likelihood = (1 - real_share) * ideal / root + real_share * real
         if correlation >= 0.55:
             likelihood *= _between(_OVERSAMPLED_LOOKS, looks)
         agrees = given_looks is not None and abs(math.log(looks / given_looks)) < 0.35
         likelihoods.append(likelihood * (4 if agrees else 1))
-    ratio = likelihoods[1] / likelihoods[0]
-    if as_intensity.looks > _FILTERED_LOOKS and real_share > 0.5:
-        ratio = min(ratio, 2.0)
-    return odds * ratio, reasons
+    return odds * likelihoods[1] / likelihoods[0], reasons
 
 
 def _likelihoods(power: float, error: float, looks: float, level_db: float) -> tuple[float, float]:

@@ -258,3 +258,16 @@ def test_cdf5_is_read(tmp_path):
     header = b"CDF\x05" + numbers(8, 0) + dims + absent + numbers(4, 11) + numbers(8, 1) + image
     (tmp_path / "a.nc").write_bytes(header.ljust(512, b"\0") + speckle().astype(">u2").tobytes())
     assert_array_equal(open_scene(tmp_path / "a.nc").VV, speckle())
+
+
+def test_a_coarse_grid_of_latitudes_places_the_image_only_if_its_steps_are_stated(tmp_path):
+    rows, columns = np.indices((3, 3))
+    steps = {"offset_x": 0.5, "offset_y": 0.5, "subsampling_x": 40.0, "subsampling_y": 30.0}
+    for name, attrs in (("unknown.nc", {}), ("snap.nc", steps)):
+        grids = {"latitude": 45.0 - rows, "longitude": 15.0 + columns}
+        variables = {key: (("tp_y", "tp_x"), grid, attrs) for key, grid in grids.items()}
+        xr.Dataset(variables | {"VV": (("y", "x"), speckle())}).to_netcdf(tmp_path / name)
+    assert not place_of(open_scene(tmp_path / "unknown.nc")).gcps
+    scene = open_scene(tmp_path / "snap.nc")
+    point = place_of(scene).gcps[5]
+    assert (list(scene), point.row, point.col, point.x, point.y) == (["VV"], 30.5, 80.5, 17, 44)
