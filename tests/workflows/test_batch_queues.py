@@ -149,10 +149,28 @@ def test_a_signal_cancels_the_jobs(slurm, folder, program, number):
     with subprocess.Popen([*program, jobs], stderr=subprocess.PIPE, text=True) as run:
         wait_until(lambda: len(slurm.jobs()) == 2 or run.poll() is not None)
         run.send_signal(number)
-        message = run.stderr.read()
+        try:
+            _, message = run.communicate(timeout=60)
+        finally:
+            run.kill()
     assert run.returncode == 128 + number, message
     assert "Traceback" not in message
     assert (slurm.jobs(), key_files(folder)) == ([], [])
+
+
+def test_a_signal_during_garbage_collection_is_not_lost(slurm, folder):
+    class Interrupted:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    with (
+        pytest.raises(SystemExit, match="143"),
+        queue_cluster(JobMaker(Queue(**CLUSTER, **HELD), folder)) as client,
+    ):
+        Interrupted()
+        with contextlib.suppress(TimeoutError):
+            client.submit(int).result(timeout=20)
+    assert slurm.jobs() == []
 
 
 def test_a_job_cancelled_while_it_waits_is_replaced(slurm, folder, monkeypatch):

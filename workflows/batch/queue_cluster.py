@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import signal
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -33,11 +34,12 @@ def queue_cluster(maker: JobMaker, *, dashboard: bool = False) -> Iterator[Clien
     security = Security.temporary()
     with (
         _unwinding_on_signals(),
+        _lost_interruptions() as failures,
         dask.config.set(SETTINGS | ({} if dashboard else NO_HTTP)),
         _key_folder(maker, security) as private,
         _scheduler(maker, security, dashboard) as cluster,
         Client(cluster) as client,
-        _staffed(Crew(maker, cluster.scheduler_address, private), client),
+        _staffed(Crew(maker, cluster.scheduler_address, private), client, failures),
     ):
         yield client
 
@@ -88,14 +90,16 @@ def _key_folder(maker: JobMaker, security: Security) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _staffed(crew: Crew, client: Client) -> Iterator[None]:
-    """Tend the crew in a thread, where no signal can part a submitted job from its number."""
+def _staffed(crew: Crew, client: Client, failures: list[BaseException]) -> Iterator[None]:
+    """Tend the crew in a thread, where no signal can part a submitted job from its number.
+
+    Once there is anything in `failures`, the client is closed and the block ends with the first.
+    """
     staffed, over = threading.Event(), threading.Event()
-    failures: list[Exception] = []
 
     def tend() -> None:
         try:
-            while not over.is_set():
+            while not (over.is_set() or failures):
                 workers = client.scheduler_info(n_workers=-1)["workers"].values()
                 crew.review([str(worker["name"]) for worker in workers])
                 while not over.is_set() and crew.recruit():
@@ -103,14 +107,14 @@ def _staffed(crew: Crew, client: Client) -> Iterator[None]:
                 over.wait(_ROUND_SECONDS)
         except Exception as error:
             failures.append(error)
+        staffed.set()
+        crew.dismiss()
+        if failures:
             client.close()  # Which wakes whoever is waiting for a worker.
-        finally:
-            staffed.set()
-            crew.dismiss()
 
     tender = threading.Thread(target=tend, name="unspeckle-crew")
-    tender.start()
     try:
+        tender.start()
         staffed.wait()
         if failures:
             raise failures[0]
@@ -121,7 +125,27 @@ def _staffed(crew: Crew, client: Client) -> Iterator[None]:
         raise
     finally:
         over.set()
-        tender.join()
+        if tender.ident:
+            tender.join()
+
+
+@contextlib.contextmanager
+def _lost_interruptions() -> Iterator[list[BaseException]]:
+    """Collect what a signal raises during garbage collection, where Python would drop it."""
+    found: list[BaseException] = []
+    usual = sys.unraisablehook
+
+    def keep(lost: "sys.UnraisableHookArgs") -> None:
+        if isinstance(lost.exc_value, Exception | GeneratorExit | asyncio.CancelledError | None):
+            usual(lost)
+        else:
+            found.append(lost.exc_value)
+
+    sys.unraisablehook = keep
+    try:
+        yield found
+    finally:
+        sys.unraisablehook = usual
 
 
 @contextlib.contextmanager
