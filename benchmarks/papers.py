@@ -43,7 +43,7 @@ def line(row: Row, draws: int) -> str:
 
 
 def objective(estimate: np.ndarray, noisy: np.ndarray, looks: float, lam: float) -> float:
-    """Return the objective of `tv`, `midal` and `split-bregman`, above that of a perfect fit."""
+    """Return the objective of `tv`, `midal` and `split-bregman`, counted from a perfect fit."""
     z, ratio = np.log(estimate, dtype=float), noisy / estimate
     steps = (np.diff(z, axis=axis, append=z.take([-1], axis)) for axis in (0, 1))
     return float(looks * np.sum(ratio - np.log(ratio) - 1) + lam * np.hypot(*steps).sum())
