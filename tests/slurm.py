@@ -62,7 +62,8 @@ def serve(require_program):
     # Slurm listens either on every interface, or on the address of the host's name.
     address = socket.gethostbyname(socket.gethostname())
     if not address.startswith("127."):
-        pytest.skip(f"Slurm would listen on {address}: map {host} to 127.0.0.1 in /etc/hosts")
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up(f"Slurm would listen on {address}: map {host} to 127.0.0.1 in /etc/hosts")
     with contextlib.ExitStack() as stack:
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         patch.setenv("PATH", f"{os.environ['PATH']}:/usr/sbin")

@@ -184,3 +184,18 @@ def test_a_scheduler_file_that_is_none(cli, source, tmp_path, monkeypatch, sched
     (tmp_path / "scene.json").write_text("[]")
     done = cli("run", source, "out.tif", "--scheduler", scheduler)
     assert (done.returncode, "scheduler file" in done.stderr) == (2, True)
+
+
+def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
+    script = """
+import signal, time
+from unspeckle.workflows.cli.process import stop_on_signals
+class Dying:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+stop_on_signals()
+Dying()
+time.sleep(20)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, "Signalled: 15" in done.stderr) == (1, True)

@@ -7,7 +7,7 @@ import gc
 import os
 import signal
 import sys
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
@@ -16,7 +16,7 @@ from unspeckle.workflows.cli.assess import assess
 from unspeckle.workflows.cli.batch import batch
 from unspeckle.workflows.cli.compare import compare
 from unspeckle.workflows.cli.inspect import inspect
-from unspeckle.workflows.cli.process import prepare_for_work
+from unspeckle.workflows.cli.process import Signalled, prepare_for_work, stop_on_signals
 from unspeckle.workflows.cli.run import run
 from unspeckle.workflows.cli.simulate import demo, simulate
 from unspeckle.workflows.cli.solvers import solvers
@@ -30,10 +30,6 @@ app = typer.Typer(
 )
 for command in (run, batch, inspect, solvers, assess, compare, simulate, demo):
     app.command()(command)
-
-
-class _Signalled(BaseException):
-    """Ctrl-C or SIGTERM. Not a KeyboardInterrupt, which typer would swallow with its notes."""
 
 
 def _print_version(asked: bool) -> None:
@@ -63,8 +59,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _on_signal)
+    stop_on_signals()
     if status := execute(sys.argv[1:], own_process=True):
         # Without waiting for the threads that still solve tiles which nobody wants.
         sys.stdout.flush()
@@ -81,7 +76,7 @@ def execute(arguments: list[str], *, own_process: bool = False) -> int:
             app(arguments, prog_name="unspeckle")
     except SystemExit as end:
         return int(end.code or 0)
-    except _Signalled as stop:
+    except Signalled as stop:
         (number,) = stop.args
         notes = getattr(stop, "__notes__", ["No tile was kept; --resume will start afresh."])
         console.tell(" ".join([f"Stopped by {signal.Signals(number).name}.", *notes]))
@@ -99,8 +94,3 @@ def execute(arguments: list[str], *, own_process: bool = False) -> int:
 def _does_work(arguments: list[str]) -> bool:
     is_question = {"-h", "--help", "--version"} & set(arguments) or arguments[:1] == ["solvers"]
     return bool(arguments) and not is_question
-
-
-def _on_signal(number: int, _frame: object) -> NoReturn:
-    signal.signal(number, signal.SIG_DFL)  # A second one ends the process where it stands.
-    raise _Signalled(number)
