@@ -57,7 +57,7 @@ class Job:
             passed_through=[str(name) for name in self.clean.data_vars if name not in self.bands],
             seconds=time.monotonic() - self._started,
             report=str(self.report.target) if self.report else None,
-            warnings=doubts,
+            doubts=doubts,
         )
 
     def command(self) -> str:

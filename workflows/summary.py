@@ -66,7 +66,7 @@ class Summary:
     passed_through: list[str]
     seconds: float
     report: str | None = None
-    warnings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     """What the report found off."""
 
     def lines(self) -> Iterator[str]:
@@ -78,5 +78,5 @@ class Summary:
                 yield f"Not backscatter, so not filtered: {', '.join(self.passed_through)}"
             yield f"Wrote {self.output}, time {self.seconds:.1f} s"
         if self.report:
-            yield from self.warnings
+            yield from self.doubts
             yield f"Report: {self.report}"

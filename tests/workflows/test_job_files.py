@@ -56,8 +56,6 @@ def test_every_option_of_run_is_a_key_with_its_default():
     options = [p for p in typer.main.get_command(app).commands["run"].params if p.name != "paths"]
     assert len(options) > 20
     for option in options:
-        if option.name == "report":  # One page cannot hold many scenes.
-            continue
         fields = {JobFile.field_for(flag.lstrip("-")) for flag in option.opts}
         assert fields == {option.name}, f"the job file lacks {option.opts}"
         if option.name not in ("resume", "parameters"):

@@ -118,3 +118,17 @@ def test_a_finished_run_can_get_its_report_later(cli, tmp_path):
     assert cli("run", NAME, "out.zarr").returncode == 0
     assert "finished" in cli("run", NAME, "out.zarr", "--resume", "--report", "r.html").stdout
     assert "1.0000" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("report", ["pages/{stem}.html", "pages/index.html"])
+def test_a_batch_has_an_index_that_leads_to_each_report(cli, visit, tmp_path, report):
+    (tmp_path / "broken #1.tif").write_text("no raster")
+    job = "inputs: ['*.tif']\noutput: 'clean/{stem}.zarr'\ncrop: [100, 0, 200, 200]\n"
+    # The first run makes no report, the second adds it, and the third has nothing to do.
+    for lines in (job, f"{job}report: '{report}'", f"{job}report: '{report}'"):
+        (tmp_path / "jobs.yaml").write_text(lines)
+        assert cli("batch", "jobs.yaml").returncode == 1
+    page = visit("pages/index.html")
+    assert "1 failed, 1 skipped" in page.locator("body").text_content()
+    page.get_by_role("link", name=NAME).click()
+    assert page.locator("h1").text_content() == NAME.replace(".tif", ".zarr")

@@ -35,6 +35,8 @@ def run_aloud(batch: Batch) -> list[SceneResult]:
             error.__notes__ = [f"Run the batch {again} to resume where it stopped."]
         raise
     _say_table(results, batch)
+    if batch.index is not None:
+        console.say(f"Index of the reports: {batch.index.target}")
     return results
 
 

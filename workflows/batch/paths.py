@@ -90,7 +90,12 @@ class Template:
         shown = public(source)
         path = PurePosixPath(unquote(shown) if _WEB.match(shown) else os.path.normpath(shown))
         stem, is_zipped = _ZIPPED_FOLDER.subn("", path.name)
-        target = self._text.format(
-            stem=stem if is_zipped else path.stem, name=path.name, parent=path.parent.name
-        )
+        return self._placed(stem if is_zipped else path.stem, path.name, path.parent.name)
+
+    def fixed_folder(self) -> str:
+        """Give the deepest folder that is the same for every input."""
+        return self._placed("\0", "\0", "\0").partition("\0")[0].rpartition("/")[0]
+
+    def _placed(self, stem: str, name: str, parent: str) -> str:
+        target = self._text.format(stem=stem, name=name, parent=parent)
         return target if is_address(self._text) else str(self._folder / target)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from unspeckle.pipeline.errors import InputError, warn
@@ -20,6 +20,7 @@ class Scene:
 
     source: Source
     output: Output
+    report: str | None = None
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -58,6 +59,9 @@ def scenes_of(jobs: JobFile, folder: Path) -> list[Scene]:
         )
         for group in ([inputs] if jobs.stack else [[source] for source in inputs])
     ]
+    if jobs.report:
+        pages = Template(jobs.report, folder)
+        scenes = [replace(scene, report=_page_of(scene, pages, jobs)) for scene in scenes]
     _refuse_clashes(scenes)
     first = str(scenes[0].output.target)
     if pattern := next((p for p in jobs.inputs if would_match(p, folder, first)), None):
@@ -68,10 +72,27 @@ def scenes_of(jobs: JobFile, folder: Path) -> list[Scene]:
     return scenes
 
 
+def index_of(jobs: JobFile, folder: Path, scenes: Sequence[Scene]) -> str | None:
+    """Give the place of the page that lists all scenes' reports, if there is to be one."""
+    if not jobs.report or jobs.stack:
+        return None
+    pages = Template(jobs.report, folder)
+    index = pages.filled("") if not pages.has_fields else f"{pages.fixed_folder()}/index.html"
+    if index in (scene.report for scene in scenes):
+        raise InputError(f"{index} would be both a scene's report and the index. Change 'report'.")
+    return index
+
+
+def _page_of(scene: Scene, pages: Template, jobs: JobFile) -> str:
+    if pages.has_fields or jobs.stack:
+        return pages.filled(scene.source.inputs[0])
+    return f"{scene.output.target}.html"
+
+
 def _refuse_clashes(scenes: Sequence[Scene]) -> None:
     writers: dict[str, Scene] = {}
     for scene in scenes:
-        for place in (scene.output.target, scene.staging, scene.record):
+        for place in filter(None, (scene.output.target, scene.staging, scene.record, scene.report)):
             if (other := writers.setdefault(str(place), scene)) is not scene:
                 raise InputError(
                     f"Two inputs have the same output, {place}: {other.inputs[0]} and "

@@ -14,7 +14,7 @@ from unspeckle.pipeline.despeckling import backscatter_of
 from unspeckle.pipeline.errors import warn
 from unspeckle.pipeline.lineage import computation_of, stamps_of
 from unspeckle.pipeline.record import record_of, version
-from unspeckle.pipeline.storage import DiskPath
+from unspeckle.pipeline.storage import storage_path
 from unspeckle.workflows.batch.plan import Scene
 from unspeckle.workflows.batch.results import SceneResult
 from unspeckle.workflows.summary import BandSummary
@@ -40,21 +40,27 @@ class Record:
         stated = record.get("output_record")
         return record if stated and stated == self._output_record() else {}
 
-    def vouched_bands(self) -> tuple[BandSummary, ...] | None:
-        """Give the first run's bands if running again would make the same output; else None."""
-        record = self.of_output()
+    def vouched(self) -> dict[str, Any] | None:
+        """Give the first run's part of a `SceneResult`, if running again would add nothing."""
+        record, report = self.of_output(), self._scene.report
         if not record or record.get("fingerprint") != self.fingerprint(self._scene.source.open()):
             return None
+        if report and not (record.get("report") == report and storage_path(report, None).exists()):
+            return None
         try:
-            return tuple(BandSummary(**band) for band in record["bands"])
+            bands = tuple(BandSummary(**band) for band in record["bands"])
         except (KeyError, TypeError):
             return None
+        return {"bands": bands, "report": report, "doubts": tuple(record.get("doubts", ()))}
 
     def write(self, result: SceneResult, **facts: Any) -> None:
         """Record a result. The record of the run that made the present output is kept."""
-        if result.status != "done" and self.of_output():
-            return
         file, failed = self._scene.record, result.status == "failed"
+        page = {"report": result.report, "doubts": result.doubts}
+        if result.status != "done" and (first := self.of_output()):
+            if result.report:
+                self._store(first | page)
+            return
         if self._read() is None:
             warn(f"{file} is not a record of this release's, so it is left as it is.")
             return
@@ -69,11 +75,15 @@ class Record:
             "seconds": round(result.seconds, 3),
             "settings": self._settings,
             "bands": [dataclasses.asdict(band) for band in result.bands],
+            **page,
             **facts,
             "output_record": None if failed else self._output_record(),
         }
-        if isinstance(file, DiskPath):
-            file.path.parent.mkdir(parents=True, exist_ok=True)
+        self._store(record)
+
+    def _store(self, record: Mapping[str, Any]) -> None:
+        file = self._scene.record
+        file.parent.make_folder()
         file.write(json.dumps(record, indent=1, default=repr).encode() + b"\n")
 
     def _read(self) -> dict[str, Any] | None:

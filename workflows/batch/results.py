@@ -10,6 +10,7 @@ from typing import Literal
 from unspeckle.workflows.summary import BandSummary
 
 Status = Literal["done", "skipped", "failed", "planned"]
+HEADING = ("Input", "Output", "Status", "Looks", "Mean ratio", "Time", "Note")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class SceneResult:
         Why it failed, or what else there is to say, such as that it was resumed.
     bands
         Each despeckled variable's scale, looks, correlation and mean ratio, as far as known.
+    report, doubts
+        The scene's page, if one was asked for and made, and the figures that it found off.
     """
 
     inputs: tuple[str, ...]
@@ -35,6 +38,8 @@ class SceneResult:
     message: str = ""
     bands: tuple[BandSummary, ...] = ()
     seconds: float = 0.0
+    report: str | None = None
+    doubts: tuple[str, ...] = ()
 
 
 def label(inputs: Sequence[str], folder: Path) -> str:
@@ -45,18 +50,23 @@ def label(inputs: Sequence[str], folder: Path) -> str:
 
 def table(results: Sequence[SceneResult], folder: Path) -> Iterator[str]:
     """Give a line for each scene, whole however narrow the terminal, and then the totals."""
-    heading = ("Input", "Output", "Status", "Looks", "Mean ratio", "Time", "Note")
-    rows = [_row(result, folder) for result in results]
-    columns = [column for column in zip(heading, *rows, strict=True) if any(column[1:])]
+    rows = [row_of(result, folder) for result in results]
+    columns = [column for column in zip(HEADING, *rows, strict=True) if any(column[1:])]
     widths = [max(map(len, column)) for column in columns]
     for row in zip(*columns, strict=True):
         yield "  ".join(map(str.ljust, row, widths)).rstrip()
-    counts = Counter(result.status for result in results)
-    totals = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
-    yield f"{len(results)} scene{'s' * (len(results) != 1)}: {totals or 'nothing to do'}."
+    yield totals(results)
 
 
-def _row(result: SceneResult, folder: Path) -> tuple[str, ...]:
+def totals(results: Sequence[SceneResult]) -> str:
+    """Count the scenes by their status."""
+    counts = sorted(Counter(result.status for result in results).items())
+    listed = ", ".join(f"{count} {status}" for status, count in counts)
+    return f"{len(results)} scene{'s' * (len(results) != 1)}: {listed or 'nothing to do'}."
+
+
+def row_of(result: SceneResult, folder: Path) -> tuple[str, ...]:
+    """Give a scene's cells under `HEADING`."""
     ratios = (band.mean_ratio for band in result.bands)
     return (
         label(result.inputs, folder),
@@ -65,7 +75,7 @@ def _row(result: SceneResult, folder: Path) -> tuple[str, ...]:
         " ".join(f"{band.looks:.3g}" for band in result.bands),
         " ".join(f"{ratio:.4f}" for ratio in ratios if ratio is not None),
         f"{result.seconds:.1f} s" if result.status == "done" else "",
-        result.message,
+        " ".join([result.message, *result.doubts]).strip(),
     )
 
 

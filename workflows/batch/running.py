@@ -22,14 +22,16 @@ from unspeckle.pipeline.writing.scene import Progress
 from unspeckle.pipeline.writing.stream import active_client
 from unspeckle.workflows import faults
 from unspeckle.workflows.batch.document import read_document
+from unspeckle.workflows.batch.index import write_index
 from unspeckle.workflows.batch.job_script import JobMaker
 from unspeckle.workflows.batch.paths import anchored
-from unspeckle.workflows.batch.plan import Scene, scenes_of
+from unspeckle.workflows.batch.plan import Scene, index_of, scenes_of
 from unspeckle.workflows.batch.records import Record
 from unspeckle.workflows.batch.results import SceneResult, Status, label
 from unspeckle.workflows.batch.schema import JobFile
 from unspeckle.workflows.batch.share import share_from
 from unspeckle.workflows.job import Job
+from unspeckle.workflows.report import Page
 from unspeckle.workflows.summary import Summary
 
 if TYPE_CHECKING:
@@ -95,7 +97,14 @@ class Batch:
         self.jobs = checked.model_copy(update=overrides)
         self.share = share_from(share)
         self._job_maker = JobMaker(checked.cluster, self.folder) if checked.cluster else None
-        self.scenes = self.share.of(scenes_of(self.jobs, self.folder))
+        scenes = scenes_of(self.jobs, self.folder)
+        self.scenes = self.share.of(scenes)
+        self.index = None
+        if index := index_of(self.jobs, self.folder, scenes):
+            if self.share.total > 1:  # Shares run side by side, so each has its own.
+                stem, _, suffix = index.rpartition(".")
+                index = f"{stem}-{self.share.number}.{suffix}"
+            self.index = Page.checked(index, overwrite=self.jobs.overwrite, resume=True)
 
     def preview(self) -> list[SceneResult]:
         """Say what `run` would do with each scene."""
@@ -114,6 +123,8 @@ class Batch:
                     attempt.solve(job, client, audience)
                 results.append(attempt.finish())
                 audience.scene_ended(results[-1])
+        if self.index is not None:
+            write_index(self.index, results, self.folder)
         return results
 
     def _cluster(self) -> contextlib.AbstractContextManager["Client"]:
@@ -133,8 +144,8 @@ class Batch:
     def _preview(self, scene: Scene) -> SceneResult:
         output = scene.output
         with contextlib.suppress(InputError):
-            if output.resume and (bands := Record(scene, self.jobs.settings()).vouched_bands()):
-                return _result(scene, "skipped", "finished already", bands=bands)
+            if output.resume and (first := Record(scene, self.jobs.settings()).vouched()):
+                return _result(scene, "skipped", "finished already", **first)
         if output.target.exists():
             fate = "replaced" if output.overwrite else "refused"
             unless = ", unless it is from the same input and settings" * output.resume
@@ -157,11 +168,14 @@ class _Attempt:
         """Do all that needs no cluster, and give the job if there are tiles to solve."""
         with self._watched():
             output = self._scene.output
-            if output.resume and (bands := self._record.vouched_bands()):
-                self._result = _result(self._scene, "skipped", "finished already", bands=bands)
+            if output.resume and (first := self._record.vouched()):
+                self._result = _result(self._scene, "skipped", "finished already", **first)
                 self._is_recorded = True
                 return None
-            job = Job(self._scene.source, self._recipe, output)
+            page = None
+            if report := self._scene.report:
+                page = Page.checked(report, overwrite=output.overwrite, resume=output.resume)
+            job = Job(self._scene.source, self._recipe, output, page)
             self._facts["fingerprint"] = self._record.fingerprint(job.noisy)
             if not (output.resume and output.target.exists() and self._is_finished(job)):
                 return job
@@ -209,7 +223,9 @@ class _Attempt:
         self._facts["passed_through"] = summary.passed_through
         status: Status = "skipped" if summary.was_finished else "done"
         message = "finished already" if summary.was_finished else message
-        self._result = _result(self._scene, status, message, bands=tuple(summary.bands))
+        found = {"bands": tuple(summary.bands), "doubts": tuple(summary.doubts)}
+        report = self._scene.report
+        self._result = _result(self._scene, status, message, report=report, **found)
 
     @contextlib.contextmanager
     def _watched(self) -> Iterator[None]:

@@ -181,6 +181,7 @@ class JobFile(_Section):
     zarr_format: int = 2
     overwrite: bool = False
     resume: bool = True
+    report: Line | None = None
 
     workers: PositiveInt | None = None
     scheduler: Line | None = None

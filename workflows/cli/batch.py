@@ -17,6 +17,9 @@ def batch(
             help="Take the Kth of N shares of the scenes. auto: a Slurm array task's, or else all.",
         ),
     ] = "auto",
+    report: Annotated[
+        str | None, Option(metavar="FILE.html", help="Write an index, and a page for each scene.")
+    ] = None,
     overwrite: Annotated[
         bool, Option("--overwrite", help="Replace outputs of other inputs or settings.")
     ] = False,
@@ -28,7 +31,11 @@ def batch(
     """Despeckle many scenes, here or on a cluster, from a job file.
 
     \b
-    Example of a job file, whose paths start at its own folder:
+    Example:
+      unspeckle batch jobs.yaml --dry-run
+
+    \b
+    A job file, whose paths start at its own folder:
       inputs: ["scenes/*.tif"]
       output: "clean/{stem}.tif"
       looks: 4.4
@@ -37,8 +44,11 @@ def batch(
     from unspeckle.workflows.batch.aloud import preview_aloud, run_aloud
     from unspeckle.workflows.batch.running import Batch
     from unspeckle.workflows.faults import RUN_FAILED
+    from unspeckle.workflows.options import as_argument
 
-    flags = {"overwrite": overwrite or None, "resume": resume}
+    # A path on the command line starts here, and not at the job file.
+    index = report and as_argument(report).replace("{", "{{").replace("}", "}}")
+    flags = {"overwrite": overwrite or None, "resume": resume, "report": index}
     planned = Batch(jobs, share=share, **{key: on for key, on in flags.items() if on is not None})
     if dry_run:
         preview_aloud(planned)

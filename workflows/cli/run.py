@@ -91,7 +91,7 @@ def run(
     if report is not None:
         from unspeckle.workflows.report import Page
 
-        page = Page.checked(report, overwrite=overwrite or resume)
+        page = Page.checked(report, overwrite=overwrite, resume=resume)
     run_aloud(Job(source, recipe, output, page), scheduler, workers, dashboard)
 
 

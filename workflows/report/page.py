@@ -15,6 +15,8 @@ from unspeckle.pipeline.errors import InputError, OutputExistsError
 from unspeckle.pipeline.record import version
 from unspeckle.pipeline.storage import StoragePath, storage_path
 
+_SIGNATURE = b'<meta name="generator" content="unspeckle'
+
 
 @dataclass(frozen=True)
 class Page:
@@ -24,17 +26,14 @@ class Page:
 
     @classmethod
     def checked(
-        cls,
-        target: str | os.PathLike[str],
-        *,
-        overwrite: bool,
-        storage_options: Mapping[str, Any] | None = None,
+        cls, target: str | os.PathLike[str], *, overwrite: bool, resume: bool = False
     ) -> "Page":
-        path = storage_path(target, storage_options)
+        """Check a target. To resume is to replace a page of ours, but nothing else."""
+        path = storage_path(target, None)
         # The suffix also keeps a page from replacing an input or an output.
         if not str(path).lower().endswith((".html", ".htm")) or path.is_folder():
             raise InputError(f"A report is one page: give a file that ends in .html, not {path}.")
-        if path.exists() and not overwrite:
+        if path.exists() and not (overwrite or (resume and _SIGNATURE in path.read()[:1000])):
             raise OutputExistsError(
                 f"{path} exists. Choose another name, or replace it with --overwrite."
             )
