@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from unspeckle.pipeline import pinholes, scatterers
 from unspeckle.pipeline.scatterers import DARKEST, new_ring, positive, speckle_share
-from unspeckle.solvers.compiled import inline, kernel
+from unspeckle.solvers.compiled import inline, kernel, read_only
 from unspeckle.solvers.elementary import clip
 
 _CELL = 8
@@ -61,14 +61,14 @@ def keep_mean(data: NDArray, estimate: NDArray) -> NDArray[np.float32]:
     """
     if data.ndim != 2 or data.shape != estimate.shape:
         raise ValueError(f"Expected two images of one shape, got {data.shape} and {estimate.shape}")
-    data, estimate = _read_only(data), _read_only(estimate)
+    data, estimate = read_only(data), read_only(estimate)
     out = np.empty(data.shape, np.float32)
     if out.size == 0:
         return out
     if np.fmin.reduce(data, axis=None) <= 0:
         closed = np.empty_like(out)
         pinholes.close_pinholes(data, estimate, closed)
-        estimate = _read_only(closed)
+        estimate = read_only(closed)
     nodes = [-(-side // _CELL) + 1 for side in data.shape]
     # Levels that no pixel is on are never touched, and so never get memory from the system.
     grid = np.zeros((_LEVELS, 2, *nodes), np.float32)
@@ -77,13 +77,6 @@ def keep_mean(data: NDArray, estimate: NDArray) -> NDArray[np.float32]:
     _sums_to_gains(grid, used)
     _apply_gain(data, estimate, out, grid)
     return out
-
-
-def _read_only(image: NDArray) -> NDArray[np.float32]:
-    """Give every input the one array type that the kernels are compiled for."""
-    view = np.require(image, np.float32, ["C", "A", "E"]).view()
-    view.flags.writeable = False
-    return view
 
 
 @kernel

@@ -6,7 +6,7 @@ import xarray as xr
 
 from unspeckle.pipeline.errors import InputError
 
-TILE = 1536
+TILE = 2048
 """The side of a chunk, in pixels, unless the caller asks for another."""
 
 _ROW_NAMES = frozenset(

@@ -13,7 +13,7 @@ from unspeckle.pipeline.settings import Method, pixel_count
 from unspeckle.pipeline.survey import Survey
 from unspeckle.pipeline.temporal import Quegan, Ratio, TemporalFilter
 from unspeckle.pipeline.tile import TileFilter
-from unspeckle.pipeline.tiling import Tiling, side_of_chunks
+from unspeckle.pipeline.tiling import Tiling, default_side
 from unspeckle.solvers import Solver, Speckle
 
 _ASSUMED_HALO = 32
@@ -44,10 +44,7 @@ class Plan:
         if single.keeps_mean:
             reach += correction.REACH
             alignment = math.lcm(alignment, correction.ALIGNMENT)
-        side = method.tile
-        if side is None and isinstance(pixels, da.Array):
-            side = side_of_chunks(pixels, reach)
-        tiling = Tiling.plan(side, reach, alignment)
+        tiling = Tiling.plan(method.tile or default_side(pixels, reach), reach, alignment)
 
         if _stated_halo(method, single.solver) is None and max(pixels.shape[-2:]) > tiling.side:
             warn(

@@ -1,12 +1,18 @@
-"""The scales that backscatter is stored in, and the way to intensity and back."""
+"""The scales that backscatter is stored in, and the way to intensity and back.
+
+Each function passes over a tile once: a tile is larger than the cache, and two cores share a bus.
+"""
 
 import math
 from typing import Literal, get_args
 
 import numpy as np
+from numpy import float32 as f32
 from numpy.typing import ArrayLike, NDArray
 
 from unspeckle.pipeline.errors import InputError
+from unspeckle.solvers.compiled import inline, kernel, read_only
+from unspeckle.solvers.elementary import TINY, exp, log
 
 Scale = Literal["intensity", "amplitude", "db"]
 SCALES: tuple[Scale, ...] = get_args(Scale)
@@ -14,31 +20,23 @@ SCALES: tuple[Scale, ...] = get_args(Scale)
 FLOOR = 1e-10
 """The intensity (-100 dB) that stands in for zero or less in amplitude and dB output."""
 
-_DB_PER_NEPER = 10 / math.log(10)
-_PIECE = 1 << 16  # Pixels tallied at a time, so that the temporaries stay in cache.
+_INTENSITY, _AMPLITUDE, _DB = range(3)
+_NEPERS_PER_DB, _DB_PER_NEPER = f32(math.log(10) / 10), f32(10 / math.log(10))
+_NAN, _INFINITY, _FLOOR = f32("nan"), f32("inf"), f32(FLOOR)
+# The range of `exp`: about ±380 dB, and that of float32.
+_LEAST_NEPERS, _MOST_NEPERS = f32(-87), f32(88)
 
 
 def to_intensity(values: ArrayLike, scale: Scale) -> NDArray[np.float32]:
-    """Convert to float32 intensity, in which NaN is missing.
+    """Convert to a new array of float32 intensity, in which NaN is missing.
 
     Complex values give |z|² whatever the scale. Infinities, and intensities past float32, are
-    missing, except that -inf dB is zero intensity. The input is never changed, but may be
-    returned uncopied.
+    missing, except that -inf dB is zero intensity.
     """
-    _check(scale)
-    values = np.asarray(values)
-    with np.errstate(all="ignore"):
-        if values.dtype.kind == "c":
-            intensity = _squared(values.real) + _squared(values.imag)
-        elif scale == "amplitude":
-            intensity = _squared(values)
-        elif scale == "db":
-            intensity = np.asarray(np.multiply(values, 1 / _DB_PER_NEPER, dtype=np.float32))
-            np.exp(intensity, out=intensity)
-        else:
-            intensity = values.astype(np.float32, copy=False)
-    infinite = np.isinf(intensity)
-    return np.where(infinite, np.float32("nan"), intensity) if infinite.any() else intensity
+    stored, code = _real(values, scale)
+    intensity = np.empty(stored.shape, f32)
+    _to_intensity(read_only(stored).reshape(-1), code, intensity.reshape(-1))
+    return intensity
 
 
 def from_intensity(intensity: ArrayLike, scale: Scale) -> NDArray[np.float32]:
@@ -47,18 +45,12 @@ def from_intensity(intensity: ArrayLike, scale: Scale) -> NDArray[np.float32]:
     Amplitude and dB cannot hold an intensity of zero or less, and get `FLOOR` for it. NaN stays.
     The input is never changed, but may be returned uncopied.
     """
-    _check(scale)
-    intensity = np.asarray(intensity, dtype=np.float32)
-    if scale == "intensity":
+    intensity, code = np.asarray(intensity, dtype=f32), _code(scale)
+    if code == _INTENSITY:
         return intensity
-    dark = intensity <= 0
-    if dark.any():
-        intensity = np.where(dark, np.float32(FLOOR), intensity)
-    if scale == "amplitude":
-        return np.sqrt(intensity)
-    decibels = np.log10(intensity)
-    decibels *= 10
-    return decibels
+    values = np.empty(intensity.shape, f32)
+    _from_intensity(read_only(intensity).reshape(-1), code, values.reshape(-1))
+    return values
 
 
 def tally(
@@ -69,35 +61,74 @@ def tally(
     Returns the sums of intensity in and out over the pixels that are valid in both, the count of
     those pixels, and the count of output pixels that met `FLOOR`.
     """
-    noisy, clean = np.atleast_1d(noisy, clean)
-    floor = from_intensity([0], clean_scale)[0]
-    sum_in = sum_out = 0.0
-    valid = floored = 0
-    if noisy.ndim > 2 or noisy.size == 0:
-        noisy, clean = noisy.ravel(), clean.ravel()
-    step = max(1, _PIECE // math.prod(noisy.shape[1:]))
-    for start in range(0, len(noisy), step):
-        stored = clean[start : start + step]
-        before = to_intensity(noisy[start : start + step], noisy_scale)
-        after = to_intensity(stored, clean_scale)
-        with np.errstate(all="ignore"):
-            # Pairwise in float32 is good to 1e-7 for one piece, and several times faster.
-            sums = float(before.sum()), float(after.sum())
-        if not math.isfinite(sum(sums)):
-            present = ~(np.isnan(before) | np.isnan(after))
-            before, after = before[present], after[present]
-            sums = float(before.sum(dtype=np.float64)), float(after.sum(dtype=np.float64))
-        sum_in, sum_out = sum_in + sums[0], sum_out + sums[1]
-        valid += before.size
-        if clean_scale != "intensity":
-            floored += int(np.count_nonzero(stored == floor))
-    return sum_in, sum_out, valid, floored
+    before, before_code = _real(noisy, noisy_scale)
+    after, after_code = _real(clean, clean_scale)
+    floor = _NAN if after_code == _INTENSITY else from_intensity([0], clean_scale)[0]
+    pixels = read_only(before).reshape(-1), read_only(after).reshape(-1)
+    sum_in, sum_out, valid, floored = _tally(*pixels, before_code, after_code, floor).tolist()
+    return sum_in, sum_out, int(valid), int(floored)
 
 
-def _squared(values: NDArray) -> NDArray[np.float32]:
-    return np.square(values, dtype=np.float32)
+def _real(values: ArrayLike, scale: Scale) -> tuple[NDArray, int]:
+    values, code = np.asarray(values), _code(scale)
+    with np.errstate(all="ignore"):
+        if values.dtype.kind == "c":
+            power = np.square(values.real, dtype=f32) + np.square(values.imag, dtype=f32)
+            return np.asarray(power), _INTENSITY
+        return values.astype(f32, copy=False), code
 
 
-def _check(scale: str) -> None:
+def _code(scale: Scale) -> int:
     if scale not in SCALES:
         raise InputError(f"Unknown scale {scale!r}. Use one of: {', '.join(SCALES)}.")
+    return SCALES.index(scale)
+
+
+@kernel
+def _to_intensity(values: NDArray, code: int, out: NDArray) -> None:
+    if code == _DB:
+        for i in range(values.size):
+            nepers = values[i] * _NEPERS_PER_DB
+            power = f32(0) if nepers < _LEAST_NEPERS else exp(nepers)
+            out[i] = _NAN if nepers > _MOST_NEPERS else power
+    else:
+        for i in range(values.size):
+            out[i] = _finite(values[i] * (values[i] if code == _AMPLITUDE else f32(1)))
+
+
+@kernel
+def _from_intensity(intensity: NDArray, code: int, out: NDArray) -> None:
+    if code == _DB:
+        for i in range(intensity.size):
+            power = _FLOOR if intensity[i] <= 0 else intensity[i]
+            out[i] = _DB_PER_NEPER * log(TINY if power < TINY else power)
+    else:
+        for i in range(intensity.size):
+            out[i] = np.sqrt(_FLOOR if intensity[i] <= 0 else intensity[i])
+
+
+@kernel
+def _tally(noisy: NDArray, clean: NDArray, noisy_code: int, clean_code: int, floor: f32) -> NDArray:
+    piece = 512
+    before, after = np.empty(piece, f32), np.empty(piece, f32)
+    sums = np.zeros((4, piece))
+    for start in range(0, noisy.size, piece):
+        stored = clean[start : start + piece]
+        _to_intensity(noisy[start : start + piece], noisy_code, before)
+        _to_intensity(stored, clean_code, after)
+        for i in range(stored.size):
+            valid = (before[i] == before[i]) & (after[i] == after[i])
+            sums[0, i] += before[i] if valid else f32(0)
+            sums[1, i] += after[i] if valid else f32(0)
+            sums[2, i] += f32(1) if valid else f32(0)
+            sums[3, i] += f32(1) if stored[i] == floor else f32(0)
+    totals = np.zeros(4)
+    for k in range(4):
+        for i in range(piece):
+            totals[k] += sums[k, i]
+    return totals
+
+
+@inline
+def _finite(value: f32) -> f32:
+    return value if abs(value) < _INFINITY else _NAN

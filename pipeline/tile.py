@@ -8,6 +8,7 @@ from unspeckle.pipeline.correction import keep_mean
 from unspeckle.pipeline.errors import RunError
 from unspeckle.pipeline.radiometry import Scale, from_intensity, to_intensity
 from unspeckle.solvers import ParameterError, Solver, describe
+from unspeckle.solvers.compiled import kernel, read_only
 
 
 class SolverError(RunError):
@@ -30,12 +31,13 @@ class TileFilter:
 
     def estimate(self, intensity: np.ndarray) -> np.ndarray:
         """Run the solver, and hold it to its contract. The result is NaN where the input is."""
-        missing = np.isnan(intensity)
-        if missing.all():
-            return intensity
+        intensity = read_only(intensity)
+        # A copy: a solver that wrote to its input would spoil the correction.
+        given = np.empty(intensity.shape, np.float32)
+        if not _copy_without_negatives(intensity, given):
+            return given
         try:
-            # A copy: a solver that wrote to its input would spoil the neighbouring tiles.
-            result = self.solver(np.maximum(intensity, np.float32(0), order="C"), self.looks)
+            result = self.solver(given, self.looks)
         except ParameterError:
             raise
         except Exception as error:
@@ -47,17 +49,43 @@ class TileFilter:
                 f"returned an array of shape {estimate.shape} and type {estimate.dtype}, "
                 f"where real numbers of shape {intensity.shape} are due"
             )
-        estimate = estimate.astype(np.float32, copy=False)
-        if not (np.isfinite(estimate) | missing).all():
+        with np.errstate(over="ignore"):
+            estimate = read_only(estimate)
+        broken, filled = _count_faults(intensity, estimate)
+        if broken:
             raise self._fault("returned NaN or infinity for a valid pixel")
-        return np.where(missing, intensity, estimate) if missing.any() else estimate
+        return np.where(np.isnan(intensity), intensity, estimate) if filled else estimate
 
     def finish(self, intensity: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         """Give an estimate of `intensity` its mean back, and bring it to the output's scale."""
         if self.keeps_mean:
             estimate = keep_mean(intensity, estimate)
-        return from_intensity(estimate, self.output_scale)
+        return np.require(from_intensity(estimate, self.output_scale), requirements="W")
 
     def _fault(self, what: str) -> SolverError:
         name = describe(self.solver)["name"]
         return SolverError(f"The solver '{name}' {what.rstrip('.')}. Mend it, or choose another.")
+
+
+@kernel
+def _copy_without_negatives(intensity: np.ndarray, out: np.ndarray) -> int:
+    """Give the count of valid pixels."""
+    valid = 0
+    for i in range(intensity.shape[0]):
+        for j in range(intensity.shape[1]):
+            y = intensity[i, j]
+            out[i, j] = np.float32(0) if y < 0 else y
+            valid += y == y
+    return valid
+
+
+@kernel
+def _count_faults(intensity: np.ndarray, estimate: np.ndarray) -> tuple[int, int]:
+    """Count valid pixels without a finite estimate, and holes that were given one."""
+    broken = filled = 0
+    for i in range(intensity.shape[0]):
+        for j in range(intensity.shape[1]):
+            y, x = intensity[i, j], estimate[i, j]
+            broken += (y == y) & (not abs(x) < np.float32(np.inf))
+            filled += (y != y) & (x == x)
+    return broken, filled

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -20,6 +21,8 @@ RUNNING_SUM = "running-sum"
 _GUIDE = "temporal-guide"
 # In a tile of fewer halos than this, over a third of the work is thrown away.
 _HALOS_PER_TILE = 8
+# A scene of fewer full tiles gets smaller ones, so that it keeps more than one core busy.
+_FEWEST_TILES = 4
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,9 @@ class Tiling:
     halo: int
 
     @classmethod
-    def plan(cls, side: int | None, reach: int, alignment: int) -> "Tiling":
+    def plan(cls, side: int, reach: int, alignment: int) -> "Tiling":
         """Round up, so that each tile and each halo starts on a multiple of `alignment`."""
         halo = _round_up(reach, alignment)
-        if side is None:
-            side = TILE
         # dask takes a halo from the next tile only.
         return cls(_round_up(max(side, halo), alignment), halo)
 
@@ -86,12 +87,15 @@ class Tiling:
         return (self.side,) * whole + (rest,)
 
 
-def side_of_chunks(array: da.Array, reach: int) -> int | None:
-    """Give the side of the array's own chunks, if they make good tiles."""
-    rows, columns = array.chunksize[-2:]
-    is_cut = min(array.numblocks[-2:]) > 1
-    suits = max(_HALOS_PER_TILE * reach, 256) <= rows == columns <= 2 * TILE
-    return int(rows) if is_cut and suits else None
+def default_side(pixels: Any, reach: int) -> int:
+    """Take an array's own chunks if they make good tiles. Never ask how many cores there are."""
+    *planes, height, width = pixels.shape
+    tiles = math.prod(planes) * math.ceil(height / TILE) * math.ceil(width / TILE)
+    if isinstance(pixels, da.Array) and min(pixels.numblocks[-2:]) > 1:
+        rows, columns = pixels.chunksize[-2:]
+        if max(_HALOS_PER_TILE * reach, 256) <= rows == columns <= 2 * TILE:
+            return int(rows)
+    return TILE if tiles >= _FEWEST_TILES else TILE // 2
 
 
 def sums_over_dates(array: da.Array) -> bool:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numba.cpython.hashing  # Defines symbols that cached code may refer to.
+import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 from numba.extending import is_jitted
@@ -41,6 +42,13 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a helper of kernels. It is merged into them, so that their loops can vectorise."""
     return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Give any real array as the one type that a kernel need be compiled for."""
+    view = np.require(array, np.float32, ["C", "A", "E"]).view()
+    view.flags.writeable = False
+    return view
 
 
 class _Cache(FunctionCache):

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from unspeckle.pipeline.errors import InputError, MissingInputError, require, warn
+from unspeckle.workflows.keys import temporary_security
 
 LOOPBACK = "127.0.0.1"
 
@@ -28,6 +29,13 @@ SETTINGS = {
 }
 """dask's settings for every scheduler that we start."""
 
+# With one worker there is nothing to balance, and each wake-up takes a core from the tiles.
+_ONE_WORKER = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.work-stealing": False,
+}
+
 NO_HTTP: dict = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 """dask always opens HTTP ports, and has no TLS keys for them; with these they serve nothing."""
 
@@ -43,7 +51,7 @@ def local_cluster(workers: int | None = None, *, dashboard: bool = False) -> Ite
         raise InputError(f"--workers must be 1 or more, not {workers}.")
     if dashboard:
         require("bokeh", extra="dashboard", feature="The dashboard")
-    with dask.config.set(SETTINGS | ({} if dashboard else NO_HTTP)):
+    with dask.config.set(SETTINGS | _ONE_WORKER | ({} if dashboard else NO_HTTP)):
         cluster = LocalCluster(
             processes=False,  # The kernels release the GIL, and threads share tiles uncopied.
             n_workers=1,
@@ -51,7 +59,7 @@ def local_cluster(workers: int | None = None, *, dashboard: bool = False) -> Ite
             memory_limit=None,
             host=LOOPBACK,
             protocol="tls://",
-            security=True,
+            security=temporary_security(),
             dashboard_address=f"{LOOPBACK}:0",
             worker_dashboard_address=None,
             scheduler_kwargs={"dashboard": dashboard},

@@ -85,10 +85,8 @@ class Summer:
     clean_scale: Scale
 
     def __call__(self, noisy: np.ndarray, clean: np.ndarray) -> np.ndarray:
-        before, after = (
-            np.require(to_intensity(x.reshape(x.shape[-2:]), scale), requirements=["C", "A", "W"])
-            for x, scale in ((noisy, self.noisy_scale), (clean, self.clean_scale))
-        )
+        before = to_intensity(noisy.reshape(noisy.shape[-2:]), self.noisy_scale)
+        after = to_intensity(clean.reshape(clean.shape[-2:]), self.clean_scale)
         sums = np.zeros((1, *(math.ceil(n / self.side) for n in before.shape), 4), np.float32)
         _add_up(before, after, self.side, sums[0])
         return sums

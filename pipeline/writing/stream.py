@@ -27,6 +27,7 @@ Stretch = tuple[Graph, list[Key]]
 """A graph, and the keys that are wanted from it, in order."""
 
 _POLL_SECONDS = 2.0
+_LEAST_BATCH = 4
 
 
 def active_client() -> "Client | None":
@@ -107,7 +108,7 @@ def _stream_on_cluster(
             while feed:
                 threads = flight.threads()
                 if len(flight) <= threads + 1:
-                    flight.send(feed, max(2, threads))
+                    flight.send(feed, max(_LEAST_BATCH, threads))
                 else:
                     yield from flight.land()
         while flight:

@@ -20,7 +20,7 @@ _TILES_PER_STRETCH = 1024
 # Tiles go row by row, and one row of input waits in memory. So a mosaic is cut into panels.
 _PANEL_WIDTH = 32_768
 # A temporal filter holds the sums of all the tiles in a panel, while it goes through the dates.
-_TEMPORAL_PANEL_SIDE = 4608
+_TEMPORAL_PANEL_SIDE = 6144
 
 
 Readings = dict[Hashable, dict[Tile, Sequence[Any]]]
@@ -89,5 +89,5 @@ def _store(
     pixels: np.ndarray,
     *reference: np.ndarray,
 ) -> tuple[str, Any, Sequence[Any] | None]:
-    pixels = np.asarray(pixels)
+    pixels = np.ascontiguousarray(pixels)  # Once, for both that read it.
     return tile.label, storer(tile, pixels), read(*reference, pixels) if read else None

@@ -76,9 +76,9 @@ def test_the_truth_gets_ideal_figures():
 
 
 def test_a_dark_block_and_lost_pixels_are_found():
-    noisy = speckled((1700, 300))
+    noisy = speckled((2200, 300))
     spoilt = noisy.copy()
-    spoilt[1536:1664, 128:256] *= 0.7
+    spoilt[2048:2176, 128:256] *= 0.7
     spoilt[5, :40] = np.nan
     figures = figures_of(noisy, spoilt)
     assert (figures["worst_block_ratio"], figures["lost_pixels"]) == (pytest.approx(0.7), 40)

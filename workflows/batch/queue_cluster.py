@@ -18,6 +18,7 @@ from unspeckle.pipeline.errors import InputError, require
 from unspeckle.workflows.batch.crew import Crew
 from unspeckle.workflows.batch.job_script import CERTIFICATE_FILE, KEY_FILE, JobMaker
 from unspeckle.workflows.cluster import LOOPBACK, NO_HTTP, SETTINGS
+from unspeckle.workflows.keys import temporary_security
 
 _ROUND_SECONDS = 1.0
 
@@ -31,7 +32,7 @@ def queue_cluster(maker: JobMaker, *, dashboard: bool = False) -> Iterator[Clien
     """
     if dashboard:
         require("bokeh", extra="dashboard", feature="The dashboard")
-    security = Security.temporary()
+    security = temporary_security()
     with (
         _unwinding_on_signals(),
         _lost_interruptions() as failures,

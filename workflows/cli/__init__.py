@@ -3,7 +3,6 @@
 Commands import what they need when they run, so that `--help` answers at once.
 """
 
-import gc
 import os
 import signal
 import sys
@@ -16,7 +15,7 @@ from unspeckle.workflows.cli.assess import assess
 from unspeckle.workflows.cli.batch import batch
 from unspeckle.workflows.cli.compare import compare
 from unspeckle.workflows.cli.inspect import inspect
-from unspeckle.workflows.cli.process import Signalled, prepare_for_work, stop_on_signals
+from unspeckle.workflows.cli.process import Signalled, leave, prepare_for_work, stop_on_signals
 from unspeckle.workflows.cli.run import run
 from unspeckle.workflows.cli.simulate import demo, simulate
 from unspeckle.workflows.cli.solvers import solvers
@@ -60,11 +59,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     stop_on_signals()
-    if status := execute(sys.argv[1:], own_process=True):
-        # Without waiting for the threads that still solve tiles which nobody wants.
-        sys.stdout.flush()
-        os._exit(status)
-    gc.freeze()  # Or the interpreter's last collection walks every imported object.
+    leave(execute(sys.argv[1:], own_process=True))
 
 
 def execute(arguments: list[str], *, own_process: bool = False) -> int:

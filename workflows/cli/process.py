@@ -1,5 +1,6 @@
 """Tuning the command's own process, in ways that a library must not impose on its caller."""
 
+import atexit
 import contextlib
 import ctypes
 import gc
@@ -11,8 +12,8 @@ import threading
 from collections.abc import Iterator
 from typing import NoReturn
 
-# dask.array imports these if it can, for sparse chunks and FFTs, at a tenth of a small job's time.
-_UNUSED_BY_DASK = ("scipy.sparse", "scipy.fftpack")
+# What these import if they can, for features that we never use, at a fifth of a small job's time.
+_SPARED_IMPORTS = {"dask.array": ("scipy.sparse", "scipy.fftpack"), "rasterio": ("boto3",)}
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -46,12 +47,22 @@ def prepare_for_work() -> None:
     """Import the pipeline quickly, and make tile-sized arrays cheap."""
     _keep_freed_memory()
     gc.disable()  # Imports make a million objects, and no garbage.
-    with _hidden(_UNUSED_BY_DASK):
-        importlib.import_module("dask.array")
+    for library, spared in _SPARED_IMPORTS.items():
+        with _hidden(spared):
+            importlib.import_module(library)
     importlib.import_module("unspeckle.pipeline")
     gc.freeze()
     gc.set_threshold(20_000)
     gc.enable()
+
+
+def leave(status: int) -> NoReturn:
+    """Exit without freeing each object, or waiting for tiles that nobody wants any more."""
+    if not status:
+        atexit._run_exitfuncs()
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    os._exit(status)
 
 
 def _keep_freed_memory() -> None:
