@@ -71,7 +71,7 @@ def tree_memory(process: psutil.Process) -> int:
 
 @contextlib.contextmanager
 def scratch(folder: Path | None) -> Iterator[Path]:
-    """Give a folder for scenes: the user's, which keeps them for the next run, or a fleeting one."""
+    """Give a folder for scenes: the user's, which keeps them, or a fleeting one."""
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         yield folder

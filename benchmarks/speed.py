@@ -69,6 +69,14 @@ def compare(scene: Path, repeats: int, rams: tuple[int, ...], *, in_depth: bool)
     one = timed("Default, on one core", tiff, UNSPECKLE, "run", scene, tiff, cores=1)
     both = timed("**Default, to GeoTIFF**", tiff, UNSPECKLE, "run", scene, tiff)
     print(f"\nAll cores against one: {one.seconds / both.seconds:.2f}×. {soundness(scene, tiff)}")
+    if not in_depth:
+        page = scene.with_name("report.html")
+        command = UNSPECKLE, "run", scene, tiff, "--report", page
+        reported = best_of(repeats, *command, outputs=[tiff, page])
+        print(
+            f"`--report` adds {reported.seconds / both.seconds - 1:.0%}, in "
+            f"{reported.mebibytes:.0f} MiB, and its page has {megabytes(page):.1f} MB."
+        )
     remove(tiff)
     return ram
 
@@ -79,8 +87,8 @@ def soundness(scene: Path, output: Path) -> str:
     ratio = float((clean.astype(float) ** 2).sum() / (noisy.astype(float) ** 2).sum())
     record = record_of(open_scene(output).band_1.attrs)
     used = {key: record[key] for key in ("looks", "scale", "correlation")}
-    whole: xr.DataArray = despeckle(noisy[:4096, :4096], tile=4096, **used)
-    inner = slice(0, 3900), slice(0, 3900)
+    whole: xr.DataArray = despeckle(noisy[:4608, :4608], tile=4608, **used)
+    inner = slice(0, 4500), slice(0, 4500)
     apart = np.abs(20 * np.log10(clean[inner].values / whole[inner].values)).max()
     return f"Mean ratio {ratio:.5f}. Tiled against whole: at most {apart:.4f} dB."
 
@@ -113,7 +121,7 @@ def main() -> None:
         start_up(folder)
         ram = compare(grd_like(folder, (8192, 8192)), 3, OTB_RAM, in_depth=True)
         if not arguments.quick:
-            compare(grd_like(folder, FULL_SCENE), 2, (ram,), in_depth=False)
+            compare(grd_like(folder, FULL_SCENE), 3, (ram,), in_depth=False)
     if DATA.is_dir():
         quality()
 

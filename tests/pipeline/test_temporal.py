@@ -9,7 +9,7 @@ import xarray as xr
 from scenes import KNOWN, decibels_apart, image, speckled
 from scipy.ndimage import uniform_filter
 
-from unspeckle.pipeline import InputError, despeckle, write_scene
+from unspeckle.pipeline import InputError, despeckle, open_scene, open_stack, write_scene
 
 both_modes = pytest.mark.parametrize("temporal", ["quegan", "ratio"])
 
@@ -112,3 +112,17 @@ def test_only_a_few_dates_are_held_at_a_time(temporal, tmp_path):
 def test_a_scene_without_dates_is_refused():
     with pytest.raises(InputError, match=r"time dimension.*--stack"):
         despeckle(image(speckled()), temporal="ratio")
+
+
+@both_modes
+@pytest.mark.parametrize("source", ["opera_stack_21dates/*.tif", "s1_openeo_cube_uint16.nc"])
+def test_real_series_from_the_command_line(cli, shared_data, tmp_path, temporal, source):
+    files = sorted((shared_data / "sar").glob(source))
+    is_stack = len(files) > 1
+    options = ["--temporal", temporal, "--output-scale", "intensity", *["--stack"] * is_stack]
+    assert cli("run", *files, tmp_path / "out.zarr", *options).returncode == 0
+    noisy = open_stack(files) if is_stack else open_scene(files[0]) ** 2
+    clean = xr.open_zarr(tmp_path / "out.zarr")
+    for name in ("VV", "VH"):
+        (band,) = (key for key in clean if name in key)
+        np.testing.assert_allclose(clean[band].mean(["y", "x"]), noisy[band].mean(["y", "x"]), 2e-3)
