@@ -18,7 +18,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{"abs": np.abs, "sqrt": np.sqrt, "sq": np.square, "sqr": np.square, "pow": np.power},
     **{"log": np.log, "log10": np.log10, "exp": np.exp, "exp10": lambda x: np.power(10.0, x)},
     **{"min": np.minimum, "max": np.maximum, "ampl": np.hypot, "atan2": np.arctan2},
-    "choose": np.where,
+    "choose": lambda condition, yes, no: np.where(condition, yes, no),
 }
 
 
@@ -62,6 +62,9 @@ def _evaluate(expression: str, values: Mapping[str, np.ndarray]) -> np.ndarray:
             case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
                 return _FUNCTIONS[type(sign)](value(left), value(right))
             case ast.Call(ast.Name(name), arguments, []):
+                # NumPy would take one argument too many for the place to put its result.
+                if len(arguments) != getattr(_FUNCTIONS[name], "nin", len(arguments)):
+                    raise ValueError("wrong number of arguments")
                 return _FUNCTIONS[name](*map(value, arguments))
         raise ValueError("not arithmetic")
 

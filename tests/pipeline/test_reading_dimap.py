@@ -95,3 +95,11 @@ def test_missing_and_damaged_parts_are_named(product):
     product.unlink()
     with pytest.raises(InputError, match=r"a\.dim is not beside it"):
         open_scene(data)
+
+
+@pytest.mark.parametrize("expression", ["min(a, b, c)", "log(a, b)", "choose(a)"])
+def test_a_function_with_the_wrong_number_of_arguments_is_refused(tmp_path, expression):
+    bands = {name: (np.ones((9, 9), "float32"), {}) for name in "abc"}
+    path = write_dimap(tmp_path / "a.dim", bands | {"odd": (expression, {})})
+    with pytest.raises(InputError, match="more than arithmetic"):
+        open_scene(path, variables="odd")
