@@ -150,12 +150,12 @@ def write_dimap(path, bands, *, tie_points=None):
     return path
 
 
-def write_gcov(path, frequencies):
+def write_gcov(path, frequencies, *, kind="GCOV"):
     """`frequencies` maps "A" or "B" to layers. Either grid is 1600 m wide, in UTM zone 33."""
     with h5py.File(path, "w") as file:
-        file["science/LSAR/identification/productType"] = np.bytes_("GCOV")
+        file["science/LSAR/identification/productType"] = np.bytes_(kind)
         for letter, layers in frequencies.items():
-            grid = file.create_group(f"science/LSAR/GCOV/grids/frequency{letter}")
+            grid = file.create_group(f"science/LSAR/{kind}/grids/frequency{letter}")
             for name, values in layers.items():
                 layer = grid.create_dataset(name, data=values, chunks=(16, 16), compression="gzip")
                 layer.attrs.update(grid_mapping=np.bytes_("projection"), mean_value=1.0)
@@ -163,5 +163,6 @@ def write_gcov(path, frequencies):
             grid["xCoordinates"] = 500_000 + step * (np.arange(values.shape[1]) + 0.5)
             grid["yCoordinates"] = 5_000_000 - step * (np.arange(values.shape[0]) + 0.5)
             grid["projection"] = np.uint32(32633)
-            grid["listOfCovarianceTerms"] = np.array([n for n in layers if n.isupper()], "S4")
+            listing = "listOfCovarianceTerms" if kind == "GCOV" else "listOfPolarizations"
+            grid[listing] = np.array([n for n in layers if n.isupper()], "S4")
     return path

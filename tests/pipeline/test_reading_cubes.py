@@ -160,6 +160,23 @@ def test_frequency_b_comes_on_request_with_its_own_grid(gcov, name):
     assert scene.HHHH.data.name != open_scene(gcov).HHHH.data.name
 
 
+def test_a_gslc_is_masked_and_placed_and_filtered_as_intensity(tmp_path):
+    real, imaginary = np.random.default_rng(0).normal(size=(2, 60, 80))
+    values = (real + 1j * imaginary).astype("complex64")
+    mask = np.ones((60, 80), "uint8")
+    mask[0, :5], mask[1, :5] = 0, 255
+    path = write_gcov(tmp_path / "a.h5", {"A": {"HH": values, "mask": mask}}, kind="GSLC")
+
+    scene = open_scene(path)
+    assert_array_equal(scene.HH.values, np.where(mask == 1, values, np.nan), strict=True)
+    clean = despeckle(scene)
+    assert record_of(clean.HH.attrs)["scale"] == "intensity"
+    assert_array_equal(np.isnan(clean.HH), mask != 1)
+    assert_allclose(clean.HH.mean(), np.mean(abs(values[mask == 1]) ** 2), rtol=0.01)
+    place = place_of(clean)
+    assert (place.crs, place.transform) == (UTM, Affine(20, 0, 5e5, 0, -20, 5e6))
+
+
 def test_what_nisar_lacks_is_named(gcov):
     with pytest.raises(InputError, match=r"no variable 'VVVV'.*HHHH.*frequencyB/HHHH"):
         open_scene(gcov, variables="VVVV")
