@@ -6,7 +6,7 @@ from unspeckle.pipeline.errors import InputError
 from unspeckle.pipeline.reading import dimap, gdal, hdf5, netcdf3, safe, zarr_store
 from unspeckle.pipeline.reading.locations import Location
 from unspeckle.pipeline.reading.locations.archive import ZIP_MAGIC, inside
-from unspeckle.pipeline.reading.product import Product, Request
+from unspeckle.pipeline.reading.product import Product, Request, first_few
 from unspeckle.pipeline.reading.regrouping import pair_components, split_bands
 
 # Each has `recognises(location)` and `read(location, request)`. The rest goes to GDAL.
@@ -61,9 +61,8 @@ def _sole_product(location: Location) -> Location:
 def _no_product(folder: Location) -> InputError:
     names = [location.name for location in products_in(folder)]
     if names:
-        more = f" and {len(names) - 6} more" if names[6:] else ""
         return InputError(
-            f"{folder} holds several products: {', '.join(names[:6])}{more}. Name one, as in "
+            f"{folder} holds several products: {first_few(names, 6)}. Name one, as in "
             f"{folder / names[0]}, or pass --stack if they are one time series."
         )
     found = ", ".join((folder.names() or [])[:6]) or "nothing"

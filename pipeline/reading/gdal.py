@@ -12,11 +12,10 @@ from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
-from unspeckle.pipeline.errors import InputError
 from unspeckle.pipeline.place import Place, with_place
 from unspeckle.pipeline.reading import gdal_checks
 from unspeckle.pipeline.reading.decoding import Packing, without_packing
-from unspeckle.pipeline.reading.locations import Location
+from unspeckle.pipeline.reading.locations import Location, changed
 from unspeckle.pipeline.reading.locations.mount import Mount, mounted
 from unspeckle.pipeline.reading.product import (
     Band,
@@ -73,7 +72,7 @@ class _GdalBand:
             _PixelsOnly(mount.path, driver=self.driver, sharing=False) as file,
         ):
             if file.shape != self.shape:
-                raise InputError(f"{self.location} has changed since it was opened. Open it again.")
+                raise changed(self.location)
             return (file.read_masks if self.is_mask else file.read)(self.index, window=area)
 
 

@@ -9,7 +9,7 @@ from rasterio.io import DatasetReader
 
 from unspeckle.pipeline.errors import InputError
 from unspeckle.pipeline.reading.locations import Location, damaged
-from unspeckle.pipeline.reading.product import check_size
+from unspeckle.pipeline.reading.product import check_size, first_few
 
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -18,7 +18,7 @@ def check_contents(location: Location, file: DatasetReader) -> None:
     """Refuse a file with no image, too large a one, or a colour picture."""
     if file.count == 0:
         names = [re.split("[:/]", name)[-1] for name in file.subdatasets]
-        parts = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if names[8:] else "")
+        parts = first_few(names, 8)
         raise InputError(
             f"{location} ({file.driver}) has no image of its own"
             + (f", only the parts {parts}" if parts else "")

@@ -11,7 +11,7 @@ import numpy as np
 
 from unspeckle.pipeline.errors import InputError, require
 from unspeckle.pipeline.reading.cube import Array
-from unspeckle.pipeline.reading.locations import Location
+from unspeckle.pipeline.reading.locations import Location, changed
 from unspeckle.pipeline.reading.product import Window
 
 # How HDF5 and NetCDF-4 keep their own books.
@@ -53,7 +53,7 @@ class _Dataset:
         with opened(self.location) as file:
             dataset = file[self.name]
             if dataset.shape != self.shape:
-                raise InputError(f"{self.location} has changed since it was opened. Open it again.")
+                raise changed(self.location)
             is_text = dataset.dtype.kind == "O"
             values = np.asarray((dataset.asstr(errors="replace") if is_text else dataset)[window])
         if parts := values.dtype.names:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -94,6 +94,11 @@ def safe_names(wishes: Mapping[int, str | None], taken: Iterable[Any] = ()) -> d
         used.add(name.casefold())
         names[index] = name
     return names
+
+
+def first_few(names: Sequence[str], count: int) -> str:
+    """List names for a message, and say how many more there are."""
+    return ", ".join(names[:count]) + (f" and {len(names) - count} more" if names[count:] else "")
 
 
 def check_size(location: Location, rows: int, columns: int, bands: int) -> None:

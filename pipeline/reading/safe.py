@@ -57,7 +57,7 @@ def read(location: Location, request: Request) -> Product:
     files = [manifest]
     for name in safe.polarisations(request):
         tiff = gdal.read(safe.needed("measurement", name), request)
-        ((stored_as, band),) = list(tiff.bands.items())[:1]
+        stored_as, band = next(iter(tiff.bands.items()))
         image, place = tiff.layout.variables[stored_as], place_of(tiff.layout)
         radiometry = safe.radiometry(name, request)
         if radiometry or not place.gcps or safe.find("annotation", name):
@@ -65,7 +65,7 @@ def read(location: Location, request: Request) -> Product:
             place = _annotated_place(annotation, image.shape, place, request)
             files.append(annotation)
         if radiometry:
-            radiometry.tables()
+            radiometry.tables()  # So that a damaged table is refused on opening.
             files += filter(None, (radiometry.calibration, radiometry.noise))
         variables[name] = xr.Variable(image.dims, image.data, _band_attrs(name, request))
         bands[name] = replace(band, convert=radiometry)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from unspeckle.pipeline import record
 from unspeckle.pipeline.bands import is_backscatter
 from unspeckle.pipeline.errors import InputError
 from unspeckle.pipeline.grid import spatial_dims
@@ -158,5 +159,5 @@ def _pixels(location: Location, image: xr.DataArray, band: Band, nodata: Nodata)
         full_shape=image.shape,
         extent=tuple(slice(0, size) for size in image.shape),
         axes=(rows, columns),
-        finds_fill=nodata == "auto" and speckled and "unspeckle" not in image.attrs,
+        finds_fill=nodata == "auto" and speckled and record.ATTRIBUTE not in image.attrs,
     )

@@ -15,14 +15,15 @@ from unspeckle.pipeline.errors import InputError, SceneWarning, warn
 from unspeckle.pipeline.lineage import origin
 from unspeckle.pipeline.place import with_place
 from unspeckle.pipeline.reading.containers import is_plain_folder, products_in
-from unspeckle.pipeline.reading.decoding import Packing
+from unspeckle.pipeline.reading.decoding import Packing, unpacked_dtype
 from unspeckle.pipeline.reading.layers import Layer, check_alike, layers_of
 from unspeckle.pipeline.reading.locations import Location, Options, Source, expand, locate
 from unspeckle.pipeline.reading.names import in_natural_order
 from unspeckle.pipeline.reading.pixels import Pixels, lazy_array
-from unspeckle.pipeline.reading.product import MAX_BANDS, Band, Window
+from unspeckle.pipeline.reading.product import MAX_BANDS, Band, Window, first_few
 from unspeckle.pipeline.reading.selection import Choice, Nodata, select
 
+_MOST_FILES = 4 * MAX_BANDS
 _PARALLEL_OPENINGS = 16
 _SIDECARS = (".xml", ".ovr", ".msk", ".hdr", ".tfw", ".prj", ".rpb", ".json", ".txt", ".data")
 _FIRST = ("VV", "HH")
@@ -82,8 +83,8 @@ def open_stack(
 def _locations(sources: Source | Iterable[Source], options: Options) -> list[Location]:
     patterns = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     paths = [path for pattern in patterns for path in expand(pattern, options)]
-    if len(paths) > 4 * MAX_BANDS:
-        raise InputError(f"A stack takes at most {4 * MAX_BANDS:,} files, not {len(paths):,}.")
+    if len(paths) > _MOST_FILES:
+        raise InputError(f"A stack takes at most {_MOST_FILES:,} files, not {len(paths):,}.")
     with ThreadPoolExecutor(_PARALLEL_OPENINGS) as pool:
         named = list(pool.map(lambda path: locate(path, options), paths))
     found = [each for n in named for each in (products_in(n) if is_plain_folder(n) else [n])]
@@ -162,11 +163,10 @@ class _Dates:
 
 def _variable(name: str, dates: dict[Any, Layer], times: list[Any]) -> xr.Variable:
     if lacking := [_spelt(time) for time in times if time not in dates]:
-        more = f" and {len(lacking) - 3} more" if lacking[3:] else ""
-        warn(f"{name} has no file for {', '.join(lacking[:3])}{more}, and is missing there.")
+        warn(f"{name} has no file for {first_few(lacking, 3)}, and is missing there.")
     layers = [dates[time] for time in times if time in dates]
     first = layers[0]
-    dtype = np.dtype(np.complex64 if first.pixels.dtype.kind == "c" else np.float32)
+    dtype = unpacked_dtype(first.pixels.dtype)
     shape = (len(times), *first.shape)
     planes = _Dates(tuple(dates[time].pixels if time in dates else None for time in times), dtype)
     block = (1, *(first.pixels.band.block[axis] for axis in first.pixels.axes))

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from unspeckle.pipeline.reading.locations import Location, Stamp
+from unspeckle.pipeline.reading.locations.deflate import inflate
 from unspeckle.pipeline.reading.product import Window
 
 LARGE_STRIP_BYTES = 16 * 2**20
@@ -144,18 +145,8 @@ def _bookmarks(location: Location, stamp: Stamp, extent: range) -> dict[int, Any
 
 def _next_deflate(file: BinaryIO, extent: range, bookmark: Any) -> tuple[bytes, Any]:
     offset, inflater = bookmark or (extent.start, zlib.decompressobj())
-    inflater = inflater.copy()
-    file.seek(offset)
-    piece = bytearray()
-    # In small bites, since a bookmark keeps whatever input was left over.
-    while len(piece) < _PIECE_BYTES and not inflater.eof:
-        bite = file.read(min(2**16, extent.stop - offset))
-        more = inflater.decompress(bite, _PIECE_BYTES)
-        if not bite and not more:
-            break
-        piece += more
-        offset = file.seek(offset + len(bite) - len(inflater.unconsumed_tail))
-    return bytes(piece), (offset, inflater)
+    piece, offset, inflater = inflate(file, range(offset, extent.stop), inflater, _PIECE_BYTES)
+    return piece, (offset, inflater)
 
 
 def _next_lzw(file: BinaryIO, extent: range, bookmark: int | None) -> tuple[bytes, int]:

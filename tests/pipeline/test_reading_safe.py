@@ -154,9 +154,9 @@ def test_xml_past_the_limits_is_refused(safe, monkeypatch, text, cause):
 def test_a_zip_is_inflated_from_its_start_only_once_and_never_unpacked(safe, monkeypatch):
     monkeypatch.setattr(archive, "_PIECE", 1024)
     monkeypatch.setattr(blocks, "CACHE_BYTES", 8192)
-    source, sizes, inflate = zipped(safe), [], archive._inflate
+    source, sizes, inflate = zipped(safe), [], archive.inflate
     scene = open_scene(source, variables="VV")
-    monkeypatch.setattr(archive, "_inflate", lambda *a: sizes.append(a[-1]) or inflate(*a))
+    monkeypatch.setattr(archive, "inflate", lambda *a: sizes.append(a[-1]) or inflate(*a))
     costs = []
     for top in range(108, -1, -12):
         sizes.clear()

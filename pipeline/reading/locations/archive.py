@@ -13,14 +13,14 @@ from functools import lru_cache
 from typing import Any, BinaryIO, NamedTuple, cast
 
 from unspeckle.pipeline.errors import InputError, MissingInputError
-from unspeckle.pipeline.reading.locations.base import Location, Stamp, damaged
+from unspeckle.pipeline.reading.locations.base import Location, Stamp, changed, damaged
 from unspeckle.pipeline.reading.locations.blocks import CACHE, BlockFile
+from unspeckle.pipeline.reading.locations.deflate import inflate
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 
 _PIECE = 2 * 2**20
 _NEIGHBOURS = 8
-_BITE = 2**15  # Small, since a bookmark keeps whatever input was left over.
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 
 
@@ -56,7 +56,7 @@ class InArchive(Location):
 
     def open(self) -> BinaryIO:
         if self.archive.stamp() != self.version:
-            raise InputError(f"{self.archive} has changed since it was opened. Open it again.")
+            raise changed(self.archive)
         return cast(BinaryIO, BlockFile(self, self.size(), _member(self).piece, _PIECE))
 
     def _entry(self) -> zipfile.ZipInfo:
@@ -147,31 +147,21 @@ class _Member:
 
     def _decode(self, file: BinaryIO, number: int, start: _Bookmark) -> tuple[bytes, _Bookmark]:
         size = min(_PIECE, self._entry.file_size - number * _PIECE)
-        file.seek(start.offset)
         if start.inflater is None:
-            data, after = file.read(size), start._replace(offset=start.offset + size)
+            file.seek(start.offset)
+            data, offset, inflater = file.read(size), start.offset + size, None
         else:
+            rest = range(start.offset, self._start + self._entry.compress_size)
             try:
-                data, after = _inflate(file, start.inflater.copy(), size)
+                data, offset, inflater = inflate(file, rest, start.inflater, size)
             except zlib.error as error:
                 raise self._damage("cannot be inflated") from error
         if len(data) < size:
             raise self._damage("ends early")
-        return data, after
+        return data, start._replace(offset=offset, inflater=inflater)
 
     def _damage(self, what: str) -> InputError:
         return damaged(self._archive, f"{self._entry.filename.rpartition('/')[2]} {what}")
 
 
 _member = lru_cache(maxsize=16)(_Member)
-
-
-def _inflate(file: BinaryIO, inflater: Any, size: int) -> tuple[bytes, _Bookmark]:
-    data = bytearray()
-    while len(data) < size and not inflater.eof:
-        bite = file.read(_BITE)
-        more = inflater.decompress(bite, size - len(data))
-        if not bite and not more:
-            break
-        data += more
-    return bytes(data), _Bookmark(file.tell() - len(inflater.unconsumed_tail), inflater, 0)

@@ -156,3 +156,8 @@ def damaged(location: Location, cause: object) -> InputError:
         cause = cause.__cause__
     detail = " ".join(without_secrets(str(cause)).split()).rstrip(".")[:200]
     return InputError(f"{location} is truncated or damaged ({detail}). Copy or download it again.")
+
+
+def changed(location: Location) -> InputError:
+    """Make the error for a file that was replaced while it was being read."""
+    return InputError(f"{location} has changed since it was opened. Open it again.")

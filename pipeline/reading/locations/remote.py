@@ -1,126 +1,21 @@
-"""Files on a server: what is the same for S3 and the web.
-
-Credentials stay inside a `Service`. No error of a client library is passed on, since its text may
-quote the request.
-"""
+"""A file or folder on a server, as a `Location`."""
 
 import hashlib
 import re
-import uuid
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Any, BinaryIO, NamedTuple, TypeVar, cast
+from typing import BinaryIO, cast
 
 from unspeckle.pipeline.errors import InputError, MissingInputError, RunError
-from unspeckle.pipeline.reading.locations.base import Location, Stamp
+from unspeckle.pipeline.reading.locations.base import Location, Stamp, changed
 from unspeckle.pipeline.reading.locations.blocks import CACHE, BlockFile
-from unspeckle.pipeline.storage import retrying
-
-T = TypeVar("T")
+from unspeckle.pipeline.reading.locations.service import Answer, Service, status_text
 
 _BLOCK = 64 * 2**10
 _READ_AHEAD = 4 * 2**20
-_ATTEMPTS_AT_A_STRANGER = 3
-_BUSY = (408, 429, 500, 502, 503, 504)
 _ABSENT = (404, 410)
 _WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.I)
 _FOLDER_MARKS = (".zmetadata", "zarr.json", ".zgroup", ".zarray", "manifest.safe")
-
-
-class RefusalError(Exception):
-    """The server answered, but not with what was asked for."""
-
-    def __init__(self, status: int) -> None:
-        self.status = status
-
-
-class UnreachableError(Exception):
-    """No connection came about."""
-
-
-class Answer(NamedTuple):
-    """Bytes from `start` of a file of `size` bytes."""
-
-    start: int
-    data: bytes
-    size: int
-    version: str
-
-    @classmethod
-    def of(cls, data: bytes, content_range: str | None, version: str | None) -> "Answer":
-        """Read a response's headers. Without a range, it holds the whole file."""
-        version = (version or "").removeprefix("W/").strip('"')
-        if not (span := re.fullmatch(r"bytes (\d+)-(\d+)/(\d+)", content_range or "")):
-            return cls(0, data, len(data), version)
-        start, last, size = map(int, span.groups())
-        if len(data) != last + 1 - start:
-            raise ConnectionError("an answer was cut short")
-        return cls(start, data, size, version)
-
-
-class Service(ABC):
-    """A bucket or a host as one opening saw it: each file is held to its first version."""
-
-    remedy: str
-    """What to check when access is denied."""
-
-    def __init__(self, root: str) -> None:
-        self.root = root
-        self.identity = uuid.uuid4().hex
-        self.seen: dict[str, Stamp | int] = {}
-        """Each file's stamp, or the status that stood in its place."""
-        self._has_answered = False
-
-    def __repr__(self) -> str:
-        return self.root
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Service) and other.identity == self.identity
-
-    def __hash__(self) -> int:
-        return hash(self.identity)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"seen": self.seen.copy()}  # Other threads may be adding to it.
-
-    @abstractmethod
-    def get(self, key: str, byte_range: str | None) -> Answer:
-        """Ask once. Raises RefusalError, UnreachableError or ConnectionError."""
-
-    def list(self, prefix: str, *, deep: bool, most: int) -> Mapping[str, Stamp] | None:
-        """Give about `most` keys that start with `prefix`; None if the service lists nothing."""
-        return None
-
-    def patiently(self, key: str, request: Callable[[], T]) -> T | int:
-        """Repeat a request while its failure may pass. Give its result, or the refusal's status."""
-        attempts = 0
-
-        def attempt() -> T | int:
-            nonlocal attempts
-            attempts += 1
-            try:
-                result: T | int = request()
-            except RefusalError as refusal:
-                result = refusal.status
-            except UnreachableError as error:
-                # A host that never answered is more likely mistyped than restarting.
-                is_hopeless = not self._has_answered and attempts >= _ATTEMPTS_AT_A_STRANGER
-                raise (OSError if is_hopeless else ConnectionError)(str(error)) from None
-            self._has_answered = True
-            if isinstance(result, int) and result in _BUSY:
-                raise ConnectionError(f"the server kept answering {_spelt(result)}")
-            return result
-
-        try:
-            return retrying(attempt)
-        except OSError as error:
-            cause = str(error)
-        raise RunError(
-            f"{self.root}/{key} could not be read: {cause}. "
-            "Check the address and the network, and try again."
-        )
 
 
 @dataclass(frozen=True)
@@ -192,7 +87,7 @@ class Remote(Location):
                 f"{self} is a web page, perhaps one for logging in, and no product. "
                 "Give the address of the file itself."
             )
-        return InputError(f"{self} was refused ({_spelt(status)}). {self.service.remedy}")
+        return InputError(f"{self} was refused ({status_text(status)}). {self.service.remedy}")
 
     def _get(self, part: slice) -> Answer | int:
         if part == slice(None):
@@ -223,7 +118,7 @@ class Remote(Location):
         if isinstance(answer, int):
             raise self.refusal(answer)
         if answer.size != first.size or answer.version not in ("", first.version):
-            raise InputError(f"{self} has changed since it was opened. Open it again.")
+            raise changed(self)
         if answer.start not in (0, span.start) or answer.start + len(answer.data) < span.stop:
             raise RunError(f"{self} came in other parts than were asked for. Download it first.")
         return answer.start, answer.data
@@ -231,7 +126,3 @@ class Remote(Location):
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
-
-
-def _spelt(status: int) -> str:
-    return f"{status} {HTTPStatus(status).phrase}" if status in set(HTTPStatus) else str(status)

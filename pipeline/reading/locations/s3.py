@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 from unspeckle.pipeline.errors import InputError, require
 from unspeckle.pipeline.reading.locations.base import Stamp
-from unspeckle.pipeline.reading.locations.remote import (
+from unspeckle.pipeline.reading.locations.remote import Remote
+from unspeckle.pipeline.reading.locations.service import (
     Answer,
     RefusalError,
-    Remote,
     Service,
     UnreachableError,
 )
@@ -85,10 +85,10 @@ class _Bucket(Service):
                 return self._ask(request)
             fault: Exception = RefusalError(403)
         except Exception as error:
-            fault = self._sorted(error)
+            fault = self._classified(error)
         raise fault
 
-    def _sorted(self, error: Exception) -> Exception:
+    def _classified(self, error: Exception) -> Exception:
         """Tell a refusal from a fault of the network and from one in the settings."""
         import aiohttp
         from botocore import exceptions as boto

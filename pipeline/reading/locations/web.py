@@ -8,10 +8,10 @@ from urllib.parse import quote, unquote, urlsplit
 from unspeckle.pipeline.errors import InputError, require
 from unspeckle.pipeline.reading.locations.base import without_secrets
 from unspeckle.pipeline.reading.locations.blocks import CACHE_BYTES
-from unspeckle.pipeline.reading.locations.remote import (
+from unspeckle.pipeline.reading.locations.remote import Remote
+from unspeckle.pipeline.reading.locations.service import (
     Answer,
     RefusalError,
-    Remote,
     Service,
     UnreachableError,
 )
