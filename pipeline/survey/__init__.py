@@ -10,7 +10,7 @@ from xarray import DataArray
 from unspeckle.pipeline.bands import SCALE_ATTRIBUTE
 from unspeckle.pipeline.errors import warn
 from unspeckle.pipeline.radiometry import Scale, to_intensity
-from unspeckle.pipeline.survey.blocks import without_fill
+from unspeckle.pipeline.survey.blocks import without_solid_patches
 from unspeckle.pipeline.survey.sample import read_sample
 from unspeckle.pipeline.survey.scale import ScaleFinder, UnknownScaleError, subject
 from unspeckle.pipeline.survey.speckle import (
@@ -92,7 +92,7 @@ def check_stated_scale(variable: DataArray, scale: Scale) -> None:
 def _sample(variable: DataArray) -> np.ndarray:
     """The sample without its solid patches, unless it has nothing else."""
     windows = read_sample(variable)
-    speckled = without_fill(windows)
+    speckled = without_solid_patches(windows)
     return windows if np.isnan(speckled).all() else speckled
 
 

@@ -17,7 +17,7 @@ SOLID = 7
 STRAY = 5.5
 
 
-def without_fill(windows: np.ndarray) -> np.ndarray:
+def without_solid_patches(windows: np.ndarray) -> np.ndarray:
     """Mark as missing every solid patch of one value, be it fill or saturation."""
     if min(windows.shape[1:]) < SOLID:
         return windows

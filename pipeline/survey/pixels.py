@@ -36,7 +36,7 @@ _REAL_BY_SWELL = {0.8: 0.2, 1.0: 0.9}
 
 
 @dataclass(frozen=True)
-class Finding:
+class DbVerdict:
     """Whether the values are dB (None if they could be either), and why."""
 
     is_db: bool | None
@@ -44,42 +44,42 @@ class Finding:
     leans_db: bool = False
 
 
-def find_db(sample: np.ndarray) -> Finding:
+def find_db(sample: np.ndarray) -> DbVerdict:
     """Tell dB from linear values, which may be negative too where noise was subtracted."""
     values = sample[np.isfinite(sample)]
     if not values.size:
-        return Finding(None, "there are no values")
+        return DbVerdict(None, "there are no values")
     low, middle, high = np.quantile(values, [0.005, 0.5, 0.995])
     span = f"the values run from {low:.3g} to {high:.3g}"
     if high > DB_REACH or middle < -DB_REACH:
-        return Finding(False, span)
+        return DbVerdict(False, span)
     if middle < -1:
-        return Finding(True, f"most values are negative (median {middle:.3g})")
+        return DbVerdict(True, f"most values are negative (median {middle:.3g})")
     if high - low < 3 * DB_SPECKLE[0]:
-        return Finding(False if values.size >= FEWEST_PIXELS and middle > 0 else None, span)
+        return DbVerdict(False if values.size >= FEWEST_PIXELS and middle > 0 else None, span)
 
     # Noise subtraction leaves a short tail below zero; in dB the two tails are alike.
     balanced = low < -2 and high - middle < 1.6 * (middle - low)
     blocks = flat_blocks(np.where(np.isinf(sample), np.nan, sample), logarithmic=True)
     if not len(blocks):
-        return Finding(None, span, leans_db=low < -1 and high < -5 * low)
+        return DbVerdict(None, span, leans_db=low < -1 and high < -5 * low)
     blocks = brightest(blocks, 1 / 2)
     deviation = np.median(np.nanstd(blocks, axis=(1, 2)))
     skew, error = _median_and_error(_skewness(blocks))
     if deviation > DB_SPECKLE[1]:
-        return Finding(False, f"flat ground varies by {deviation:.3g}")
+        return DbVerdict(False, f"flat ground varies by {deviation:.3g}")
     if balanced:
-        return Finding(True, span)
+        return DbVerdict(True, span)
     # With negatives, amplitude is ruled out, and intensity would lean far the other way.
     least_linear_skew = 0.0 if low < 0 else -max(3 * error, 0.015)
     if deviation >= DB_SPECKLE[0] and skew < least_linear_skew:
-        return Finding(True, "the speckle leans to the dark side")
+        return DbVerdict(True, "the speckle leans to the dark side")
     is_narrow = low > 0 and deviation < middle / 10
     if not is_narrow and skew > max(3 * error, 0.03):
-        return Finding(False, "the speckle leans to the bright side")
+        return DbVerdict(False, "the speckle leans to the bright side")
     # Uncalibrated dB looks like this, but so does a linear image of very many looks.
     leans_db = is_narrow and deviation >= DB_SPECKLE[0] and high < 100
-    return Finding(None, span, leans_db=bool(leans_db))
+    return DbVerdict(None, span, leans_db=bool(leans_db))
 
 
 def amplitude_odds(

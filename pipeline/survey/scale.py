@@ -24,7 +24,7 @@ class UnknownScaleError(InputError):
 
 
 class ScaleFinder:
-    """The scale of one variable, from its sample (without fill) and its metadata."""
+    """The scale of one variable, from its sample (without solid patches) and its metadata."""
 
     def __init__(self, variable: DataArray, sample: np.ndarray, looks: float | None = None) -> None:
         self.variable = variable
