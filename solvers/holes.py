@@ -3,7 +3,6 @@
 import numpy as np
 
 from unspeckle.solvers.compiled import inline, kernel
-from unspeckle.solvers.elementary import TINY
 from unspeckle.solvers.protocol import Image
 
 
@@ -18,18 +17,6 @@ def filled(image: Image) -> Image:
     if holes := census(result)[0]:
         _fill(result, np.zeros(image.shape, np.int32), np.empty(holes, np.int64))
     return result
-
-
-def positive(image: Image, share: float = 0.1) -> Image:
-    """Return a copy that has a logarithm everywhere: `filled`, and with its zeros lifted.
-
-    A zero becomes `share` of what `filled` would put in its place. So it stays dark, in any unit,
-    and takes nothing from a tile's statistics. Without any positive pixel, all becomes `TINY`.
-    """
-    zero = image < TINY
-    result = filled(np.where(zero, np.float32(np.nan), image))
-    result[zero] *= share
-    return np.fmax(result, TINY, out=result)
 
 
 @kernel

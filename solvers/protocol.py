@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 Image: TypeAlias = NDArray[np.float32]
 
+#: The reach in pixels that is assumed of a solver that states none.
+ASSUMED_HALO = 32
+
 
 @runtime_checkable
 class Solver(Protocol):

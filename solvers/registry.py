@@ -13,15 +13,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from unspeckle.solvers.description import describe, plain
+from unspeckle.solvers.description import plain
 from unspeckle.solvers.errors import ParameterError
 from unspeckle.solvers.listing import Listing
 from unspeckle.solvers.parameters import converted, suggestion
 from unspeckle.solvers.protocol import Solver
 
-__all__ = ["Entry", "catalogue", "describe", "get_solver"]
-
-ENTRY_POINT_GROUP = "unspeckle.solvers"
+_ENTRY_POINT_GROUP = "unspeckle.solvers"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +114,7 @@ def _module(name: str) -> Any:
 
 
 def _plug_ins() -> dict[str, metadata.EntryPoint]:
-    points = metadata.entry_points(group=ENTRY_POINT_GROUP)
+    points = metadata.entry_points(group=_ENTRY_POINT_GROUP)
     return {point.name: point for point in points if point.name not in _built_in()}
 
 

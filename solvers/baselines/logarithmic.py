@@ -15,7 +15,7 @@ from unspeckle.solvers.parameters import parameter
 from unspeckle.solvers.protocol import Image
 from unspeckle.solvers.speckle import Speckle
 from unspeckle.solvers.variational import exp_model
-from unspeckle.solvers.variational.domain import exponential, first_guess
+from unspeckle.solvers.variational.domain import exponential, first_guess, log_bias
 from unspeckle.solvers.variational.iteration import Iterate, Iterative
 from unspeckle.solvers.variational.operators import Differences, total
 from unspeckle.solvers.variational.usual import halo_for, rounded, usual_weight
@@ -23,7 +23,7 @@ from unspeckle.solvers.variational.usual import halo_for, rounded, usual_weight
 
 def unbiased_log(y: Image, looks: float) -> Image:
     """Return ``ln y`` less the mean of the speckle's logarithm, ``ψ₀(L) − ln L``."""
-    return np.log(y) + f32(math.log(looks) - special.digamma(looks))
+    return np.log(y) + f32(log_bias(looks))
 
 
 @dataclass(frozen=True, kw_only=True)

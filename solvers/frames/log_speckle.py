@@ -7,7 +7,7 @@ from scipy import fft, ndimage, special
 
 from unspeckle.solvers.holes import filled
 from unspeckle.solvers.protocol import Image
-from unspeckle.solvers.variational.domain import exponential
+from unspeckle.solvers.variational.domain import exponential, log_bias
 
 _RIM = 7
 
@@ -37,7 +37,7 @@ def deviation(looks: float) -> float:
 def log_gain(looks: float, exact: bool) -> float:
     """Return the logarithm of the factor that undoes the bias of a mean of logarithms."""
     if exact:
-        return math.log(looks) - float(special.digamma(looks))
+        return log_bias(looks)
     return math.log1p(deviation(looks) ** 2 / 2)
 
 

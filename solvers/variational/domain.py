@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numpy import float32 as f32
+from scipy import special
 
 from unspeckle.solvers.elementary import TINY
 from unspeckle.solvers.protocol import Image
@@ -47,6 +48,11 @@ def first_guess(y: Image, looks: float) -> Image:
     least = np.fmin(np.fmin(least[:-2], least[2:]), least[1:-1])
     least = np.fmin(np.fmin(least[:, :-2], least[:, 2:]), least[:, 1:-1])
     return np.maximum(np.minimum(mean / spread, least) * spread, np.maximum(y / (2 * spread), TINY))
+
+
+def log_bias(looks: float) -> float:
+    """Return how far speckle lowers the mean of the logarithm: ``ln L − ψ₀(L)``."""
+    return math.log(looks) - float(special.digamma(looks))
 
 
 def exponential(z: Image) -> Image:

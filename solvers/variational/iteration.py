@@ -55,7 +55,7 @@ def last(iterates: Iterator[Iterate], count: int) -> Image:
     return next(itertools.islice(iterates, count - 1, None)).estimate()
 
 
-def follow(
+def _follow(
     iterates: Iterator[Iterate], usual: int, tolerance: float | None, iterations: int | None
 ) -> Trace:
     """Iterate until the relative change is at most `tolerance`, or `iterations` times.
@@ -117,7 +117,7 @@ class Iterative(Method):
             raise ParameterError("There is nothing to trace: the image has no valid pixel.")
         solver = self.for_speckle(speckle)
         iterates = solver.iterates(on_domain(image, speckle.looks), speckle.looks)
-        trace = follow(iterates, solver.iterations, tolerance, iterations)
+        trace = _follow(iterates, solver.iterations, tolerance, iterations)
         _completed(trace.estimate, image)
         return trace
 

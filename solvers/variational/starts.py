@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from unspeckle.solvers.errors import ParameterError
-from unspeckle.solvers.protocol import Image, Solver
+from unspeckle.solvers.protocol import ASSUMED_HALO, Image, Solver
 from unspeckle.solvers.registry import get_solver
 from unspeckle.solvers.variational.domain import LARGEST, first_guess, window_mean
 
 _HALOS = {"noisy": 0, "mean": 2, "guess": 2}
-# As much as the pipeline assumes of a solver that states none.
-_ASSUMED_HALO = 32
 
 
 def resolved(owner: str, start: Any) -> str | Solver:
@@ -30,7 +28,7 @@ def resolved(owner: str, start: Any) -> str | Solver:
 def halo(start: str | Solver) -> int:
     """Return the start's reach."""
     stated = _HALOS[start] if isinstance(start, str) else getattr(start, "halo", None)
-    return _ASSUMED_HALO if stated is None else stated
+    return ASSUMED_HALO if stated is None else stated
 
 
 def image(start: str | Solver, y: Image, looks: float) -> Image:

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis.extra.numpy import arrays
 
-from unspeckle.solvers.holes import filled, positive
+from unspeckle.solvers.holes import filled
 
 
 def test_holes_fill_from_their_rims_inwards():
@@ -19,9 +19,3 @@ def test_filling_keeps_the_data_and_favours_no_direction(holes):
     np.testing.assert_array_equal(result[~holes], image[~holes])
     assert holes.all() or ((result >= 1) & (result <= 2)).all()
     np.testing.assert_allclose(filled(image[::-1].T.copy()), result[::-1].T, rtol=1e-6)
-
-
-def test_zeros_become_a_share_of_their_neighbours():
-    row = np.float32([[2e-9, 0, 4e-9, np.nan]])
-    np.testing.assert_allclose(positive(row), [[2e-9, 3e-10, 4e-9, 4e-9]], rtol=1e-6)
-    assert (positive(np.zeros((3, 3), np.float32)) > 0).all()
