@@ -7,14 +7,14 @@ from typing import TypeVar
 import xarray as xr
 
 from unspeckle.pipeline import record
-from unspeckle.pipeline.bands import is_backscatter, role
+from unspeckle.pipeline.bands import SCALE_ATTRIBUTE, is_backscatter, role
 from unspeckle.pipeline.errors import InputError, warn
 from unspeckle.pipeline.grid import is_image, spatial_dims
 from unspeckle.pipeline.lineage import inherited_encoding
 from unspeckle.pipeline.plan import Plan
 from unspeckle.pipeline.reading import decode
 from unspeckle.pipeline.settings import Method, PerVariable, stated_speckle
-from unspeckle.pipeline.survey import SCALE_ATTRIBUTE, Survey, survey
+from unspeckle.pipeline.survey import Survey, survey
 from unspeckle.pipeline.temporal import time_dim
 from unspeckle.solvers import Solver, describe
 
@@ -93,6 +93,8 @@ def backscatter_of(data: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.DataArr
     variables: Mapping[Hashable, xr.DataArray]
     if isinstance(data, xr.DataArray):
         spatial_dims(data)
+        if not is_image(data):
+            raise InputError(f"Backscatter is made of numbers, and this array holds {data.dtype}.")
         variables = {data.name: data}
     elif isinstance(data, xr.Dataset):
         variables = data.data_vars
@@ -107,9 +109,9 @@ def backscatter_of(data: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.DataArr
             f"There is no backscatter image among the variables ({', '.join(map(str, variables))})."
             " If one is backscatter, give it a name that says so, such as VV."
         )
-    for name, band in bands.items():
+    for band in bands.values():
         if not band.size:
-            raise InputError(f"'{name}' has no pixels ({dict(band.sizes)}). Select a larger part.")
+            raise InputError(f"An image of {dict(band.sizes)} has no pixels. Select a larger part.")
     return bands
 
 
@@ -136,7 +138,7 @@ def _despeckle_band(
     clean = xr.Variable(planes.dims, plan.apply(noisy)).transpose(*band.dims)
 
     result = band.copy(deep=False, data=clean.data)
-    result.encoding = inherited_encoding(band, noisy, result.data)
+    result.encoding = inherited_encoding(band, noisy, result.data, method.solver)
     result.attrs = {
         k: v for k, v in band.attrs.items() if not str(k).lower().startswith(_STALE_ATTRS)
     }

@@ -9,6 +9,7 @@ from unspeckle.pipeline.errors import InputError
 TILE = 2048
 """The side of a chunk, in pixels, unless the caller asks for another."""
 
+_MOST_CHANNELS = 4
 _ROW_NAMES = frozenset(
     {"y", "lat", "latitude", "northing", "row", "rows", "line", "lines", "ycoordinates"}
     | {"azimuth", "azimuth_time", "zerodopplertime", "atrack"}
@@ -57,6 +58,9 @@ def _find_spatial_dims(data: xr.DataArray) -> tuple[Hashable, Hashable] | None:
     rows, columns, unknown = (
         [dim for dim in data.dims if axes[dim] == axis] for axis in ("Y", "X", None)
     )
+    # Pictures are often held as (row, column, channel).
+    if len(unknown) > 2 and data.sizes[unknown[-1]] <= _MOST_CHANNELS < data.sizes[unknown[-3]]:
+        unknown.pop()
     if not columns and unknown:
         columns.append(unknown.pop())
     if not rows and unknown:

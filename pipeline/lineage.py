@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import xarray as xr
+from dask.base import tokenize
 
 if TYPE_CHECKING:
     from unspeckle.pipeline.reading.locations import Location
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 # The rest of an encoding says how the input was stored, and would pack the result again.
 _INHERITED = ("grid_mapping", "source", "source_files", "source_stamps")
 _MADE_FROM = "made_from"
+_SOURCE = "unspeckle_source"
 
 
 def origin(files: Sequence["Location"]) -> dict[str, Any]:
@@ -31,17 +33,25 @@ def origin(files: Sequence["Location"]) -> dict[str, Any]:
     return {"source": files[0].path, "source_files": list(outer), "source_stamps": stamps}
 
 
-def inherited_encoding(band: xr.DataArray, noisy: da.Array, clean: da.Array) -> dict[str, Any]:
+def mark_source(array: da.Array, path: str) -> None:
+    """Name an array's file in its graph, where arithmetic does not drop it as it does encodings."""
+    layer = array.dask.layers[array.name]
+    layer.collection_annotations = {**(layer.collection_annotations or {}), _SOURCE: path}
+
+
+def inherited_encoding(
+    band: xr.DataArray, noisy: da.Array, clean: da.Array, solver: Any
+) -> dict[str, Any]:
     """Give the encoding of `clean`, which was despeckled from `noisy`, the pixels of `band`."""
     kept = {key: band.encoding[key] for key in _INHERITED if key in band.encoding}
-    return kept | {_MADE_FROM: (clean.name, noisy.name)}
+    return kept | {_MADE_FROM: (clean.name, tokenize(noisy.name, _code_of(solver)))}
 
 
 def computation_of(variable: xr.Variable) -> str:
     """Name what a lazy variable computes, in a way that holds from one process to the next.
 
-    A despeckled one is named after its input: its record tells the rest, and dask's name for a
-    user's function can change with the function's state.
+    A despeckled one is named after its input and its solver's code. Its record tells the rest,
+    and dask's name for a user's function can change with the function's state.
     """
     result, origin = variable.encoding.get(_MADE_FROM, (None, None))
     return str(origin if result == variable.data.name else variable.data.name)
@@ -50,12 +60,13 @@ def computation_of(variable: xr.Variable) -> str:
 def sources_of(data: xr.DataArray | xr.Dataset) -> list[str]:
     """List the files and folders that the data are read from, as far as they are known."""
     found = [
-        str(source)
+        source
         for encoding in _encodings(data)
         for source in encoding.get("source_files") or [encoding.get("source")]
-        if source
     ]
-    return list(dict.fromkeys(found))
+    layers = getattr(data.__dask_graph__(), "layers", {}).values()
+    found += sorted({(layer.collection_annotations or {}).get(_SOURCE, "") for layer in layers})
+    return list(dict.fromkeys(map(str, filter(None, found))))
 
 
 def stamps_of(data: xr.DataArray | xr.Dataset) -> dict[str, dict[str, Any]]:
@@ -69,6 +80,16 @@ def stamps_of(data: xr.DataArray | xr.Dataset) -> dict[str, dict[str, Any]]:
             seen[name] += 1
             stamps[name if seen[name] == 1 else f"{name} ({seen[name]})"] = stamp
     return stamps
+
+
+def _code_of(solver: Any) -> list[Any]:
+    """Give a function's instructions and plain constants: two lambdas have one name."""
+    solver = getattr(solver, "func", solver)
+    code = getattr(solver, "__code__", None) or getattr(solver.__call__, "__code__", None)
+    if code is None or solver.__module__.startswith("unspeckle."):  # The version covers ours.
+        return []
+    constants = [value for value in code.co_consts if isinstance(value, int | float | str)]
+    return [code.co_code, code.co_names, constants]
 
 
 def _encodings(data: xr.DataArray | xr.Dataset) -> list[dict]:

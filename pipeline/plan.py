@@ -15,8 +15,7 @@ from unspeckle.pipeline.temporal import Quegan, Ratio, TemporalFilter
 from unspeckle.pipeline.tile import TileFilter
 from unspeckle.pipeline.tiling import Tiling, default_side
 from unspeckle.solvers import Solver, Speckle
-
-_ASSUMED_HALO = 32
+from unspeckle.solvers.protocol import ASSUMED_HALO
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Plan:
 
         if _stated_halo(method, single.solver) is None and max(pixels.shape[-2:]) > tiling.side:
             warn(
-                f"The solver states no halo, so {_ASSUMED_HALO} pixels are assumed. "
+                f"The solver states no halo, so {ASSUMED_HALO} pixels are assumed. "
                 "If it reaches further there will be seams: give its reach as halo= (--halo)."
             )
         return cls(single, series, tiling)
@@ -80,4 +79,4 @@ def _stated_halo(method: Method, solver: Solver) -> Any:
 
 def _reach(method: Method, solver: Solver) -> int:
     stated = _stated_halo(method, solver)
-    return _ASSUMED_HALO if stated is None else pixel_count("solver's halo", stated, least=0)
+    return ASSUMED_HALO if stated is None else pixel_count("solver's halo", stated, least=0)

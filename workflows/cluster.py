@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from unspeckle.pipeline.errors import InputError, MissingInputError, require, warn
+from unspeckle.pipeline.reading.locations.base import without_secrets
 from unspeckle.workflows.keys import temporary_security
 
 LOOPBACK = "127.0.0.1"
@@ -77,14 +78,15 @@ def local_cluster(workers: int | None = None, *, dashboard: bool = False) -> Ite
 @contextlib.contextmanager
 def existing_cluster(scheduler: str) -> Iterator[Client]:
     """Connect by an address or a scheduler file. TLS keys come from dask's own configuration."""
-    address = scheduler if _is_address(scheduler) else _address_in(Path(scheduler))
+    address = scheduler if is_address(scheduler) else _address_in(Path(scheduler))
     # A failed tile is reported once, by us, and not by dask as well.
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=PATIENCE)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
         raise InputError(
-            f"Cannot connect to the scheduler at {address}: {str(error).splitlines()[0]}. "
+            f"Cannot connect to the scheduler at {without_secrets(f'{address}: {cause}')}. "
             "Check the address, that it runs, and dask's TLS settings if it needs keys."
         ) from error
     with client:
@@ -102,7 +104,8 @@ def cluster_for(
     return existing_cluster(scheduler)
 
 
-def _is_address(text: str) -> bool:
+def is_address(text: str) -> bool:
+    """Tell a scheduler's address from its file."""
     return "://" in text or (text.rpartition(":")[2].isdigit() and not Path(text).exists())
 
 

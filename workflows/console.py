@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # A log gets a line for each quarter of the work, unless that comes soon after the last.
@@ -16,12 +16,12 @@ _LOG_QUIET_SECONDS = 2.0
 
 def say(text: str) -> None:
     """Print a result."""
-    print(_printable(text), flush=True)
+    _print(text, sys.stdout)
 
 
 def tell(text: str) -> None:
     """Print a notice or an error, apart from the results."""
-    print(_printable(text), file=sys.stderr, flush=True)
+    _print(text, sys.stderr)
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:
@@ -91,6 +91,11 @@ class _LogLines:
             self._step, self._spoke = step, now
             left = (now - self._started) * (total - done) / (done - self._first)
             tell(f"{self._label}: {done} of {total} tiles, about {left:.0f} s left")
+
+
+def _print(text: str, stream: TextIO) -> None:
+    with contextlib.suppress(BrokenPipeError):  # Nobody reads on, as after `| head`. No fault.
+        print(_printable(text), file=stream, flush=True)
 
 
 def _printable(text: str) -> str:

@@ -3,6 +3,7 @@
 import shlex
 import time
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -63,7 +64,12 @@ class Job:
     def command(self) -> str:
         """Give the command line that repeats this job."""
         paths = map(as_argument, (*self.source.inputs, self.output.target))
-        flags = [*flags_of(self.source, self.recipe), *_output_flags(self.output)]
+        lists = {k: v for k, v in vars(self.recipe).items() if isinstance(v, list | tuple)}
+        by_band: dict = {key: dict(zip(self.bands, v, strict=True)) for key, v in lists.items()}
+        flags = [
+            *flags_of(self.source, replace(self.recipe, **by_band)),
+            *_output_flags(self.output),
+        ]
         return shlex.join(["unspeckle", "run", *paths, *flags])
 
     def _tally(self, name: Hashable) -> Gauge:

@@ -23,7 +23,7 @@ Scene = xr.DataArray | xr.Dataset
 Window = tuple[int, slice, slice]
 """A plane's number, its rows and its columns."""
 
-# Another scale than the input's is believed if it misses the input's level by this much less.
+# Another scale than the first guess is believed if it misses the input's level by this much less.
 _CLEARLY_NEARER = 0.5
 
 
@@ -108,8 +108,8 @@ def counterparts(
         warn(f"The {role} has no band {', '.join(absent)}.")
     for name, band in found.items():
         if _shape(band) != _shape(bands[name]):
-            sizes = ("×".join(map(str, each.shape)) for each in (bands[name], band))
-            raise _grids_differ(role, "is {} pixels in the input, and {} here".format(*sizes), name)
+            ours, its = ("×".join(map(str, each.shape)) for each in (bands[name], band))
+            raise _grids_differ(role, f"has {its} pixels, and the input {ours}")
     _require_one_place(noisy, other, role)
     return found
 
@@ -140,25 +140,25 @@ def _require_one_place(noisy: Scene, other: Scene, role: str) -> None:
             raise _grids_differ(role, f"has the transform {b.tolist()}, and the input {a.tolist()}")
 
 
-def _grids_differ(role: str, how: str, name: Hashable = None) -> InputError:
-    subject = f"the {role}" if name is None else f"in the {role}, '{name}'"
+def _grids_differ(role: str, how: str) -> InputError:
     return InputError(
-        f"The grids differ: {subject} {how}. Give the same pixels; --crop cuts the input."
+        f"The grids differ: the {role} {how}. Give the same pixels; --crop cuts the input."
     )
 
 
 def _layer_like(noisy: Layer, band: xr.DataArray, stated: Any) -> Layer:
     """Find a result's scale. It has no speckle to tell by, but it is as bright as its input."""
-    scale = record_of(band.attrs).get("output_scale") if stated == "auto" else stated
-    if scale is not None:
-        return Layer(band, scale)
+    if stated != "auto":
+        return Layer(band, stated)
+    # A record outlives a later conversion of the values, so it is only the first guess.
+    usual = record_of(band.attrs).get("output_scale", noisy.scale)
     before, after = to_intensity(read_sample(noisy.variable), noisy.scale), read_sample(band)
 
     def miss(scale: Scale) -> float:
         distance = abs(_level(to_intensity(after, scale)) - _level(before))
-        return np.nan_to_num(distance, nan=np.inf) + _CLEARLY_NEARER * (scale != noisy.scale)
+        return np.nan_to_num(distance, nan=np.inf) + _CLEARLY_NEARER * (scale != usual)
 
-    return Layer(band, min((noisy.scale, *SCALES), key=miss))
+    return Layer(band, min((usual, *SCALES), key=miss))
 
 
 def _level(intensity: np.ndarray) -> float:

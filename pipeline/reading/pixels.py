@@ -12,6 +12,7 @@ import numpy as np
 from dask.base import tokenize
 
 from unspeckle.pipeline.grid import TILE
+from unspeckle.pipeline.lineage import mark_source
 from unspeckle.pipeline.reading.fill import find_fill, zeros_in
 from unspeckle.pipeline.reading.locations import Location
 from unspeckle.pipeline.reading.product import Band, Stored, Window, damage_named
@@ -128,6 +129,7 @@ def _as_dask(pixels: Pixels, chunks: tuple, token: str) -> _WindowedArray:
         meta=meta,
         inline_array=True,
     )
+    mark_source(plain, pixels.location.outermost.path)
     array = _WindowedArray(plain.dask, plain.name, plain.chunks, meta=meta)
     array._pixels, array._name_as_read = pixels, plain.name
     return array

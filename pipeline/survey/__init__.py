@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 from xarray import DataArray
 
-from unspeckle.pipeline.bands import SCALE_ATTRIBUTE
 from unspeckle.pipeline.errors import warn
 from unspeckle.pipeline.radiometry import Scale, to_intensity
 from unspeckle.pipeline.survey.blocks import without_solid_patches
@@ -21,9 +20,10 @@ from unspeckle.pipeline.survey.speckle import (
     rough_looks,
 )
 
-__all__ = ["SCALE_ATTRIBUTE", "Survey", "UnknownScaleError", "check_stated_scale", "survey"]
+__all__ = ["Survey", "UnknownScaleError", "check_stated_scale", "survey"]
 
 SMOOTH_LOOKS = 40
+_MOST_CLASSES = 16
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,8 @@ def _looks(name: str, found: Measurement | None, intensity: np.ndarray) -> float
         warn(f"{name} has no valid pixel where it was sampled, so 1 look is assumed.")
     elif looks >= MOST_LOOKS or (valid > FEWEST_PAIRS and not np.nanmax(np.abs(intensity))):
         warn(f"{name} shows no speckle. If it is not backscatter, pick the others with --var.")
+    elif valid > FEWEST_PAIRS and np.unique(intensity).size <= _MOST_CLASSES:
+        warn(f"{name} has only a few values, like a map of classes. Pick the others with --var.")
     elif found is None:
         warn(f"{name} has too few pixels to measure its looks; taking {looks:g}. Pass --looks.")
     elif looks >= SMOOTH_LOOKS:

@@ -39,6 +39,8 @@ class ScaleFinder:
             # No speckle is left to check it by, but the sign still shows a later conversion.
             if record.scale != "db" and self.db.is_db and self._median < -1:
                 self._ask(f"{record.source}, but {self.db.reason}")
+            if record.scale == "db" and 0 < self._median < 2 and np.nanmin(self.sample) >= 0:
+                self._ask(f"{record.source}, but its values are small and none is negative")
             return record.scale, [record.source]
 
         if declared := labels.declared(self.variable):

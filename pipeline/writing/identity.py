@@ -41,7 +41,7 @@ def difference(then: dict[str, Any], now: dict[str, Any]) -> str | None:
         more = "; and more" if len(found) > _MOST_DIFFERENCES else ""
         return "; ".join(found[:_MOST_DIFFERENCES]) + more
     if then.get(_COMPUTATION) != now.get(_COMPUTATION):
-        return "the input's pixels, or how they are read (crop, nodata, calibration), have changed"
+        return "the input's pixels, how they are read (crop, nodata), or the solver's code changed"
     return None
 
 

@@ -70,11 +70,13 @@ class Output:
                     "Choose another name or folder."
                 )
 
-    def refuse_existing(self) -> None:
+    def refuse_existing(self, was_replacing: bool = False) -> None:
         """Refuse to replace what the caller has not given up, or what is not of our kind."""
         target = self.target
         if not target.exists():
             return
+        if was_replacing and not {".zgroup", "zarr.json"} & set(target.names()):
+            return  # What a run of ours left half copied.
         if not self.overwrite:
             raise OutputExistsError(
                 f"{target} exists. Choose another name, or replace it with --overwrite."

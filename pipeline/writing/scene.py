@@ -86,17 +86,17 @@ def write(
     """Write a scene, and give each gauge's readings; None if a resumed run was finished already."""
     sources = sources_of(data)
     output.refuse_input(sources)
-    scene = _storable(data)
+    scene = _storable(data, output)
     layout = Layout.of(scene, with_coordinates=output.format == "zarr")
     identity = identity_of(scene, layout, output)
     scene.attrs[record.ATTRIBUTE] = json.dumps(identity)
     sink = _sink_type(output)(scene, layout, output)
 
     with _staged(output) as staging, contextlib.closing(sink):
+        staging.restore_replaced(output.target)
         if output.resume and _is_finished(output, identity):
             return None
-        if not staging.was_replacing:
-            output.refuse_existing()
+        output.refuse_existing(staging.was_replacing)
         staging.begin(identity, resume=output.resume)
         sink.open(staging.attempt)
         tasks = TileTasks(layout, sink, gauges)
@@ -116,8 +116,7 @@ def write(
                 receipts.update((receipt.tile, receipt) for receipt in new)
                 progress(len(receipts), len(tasks))
 
-        if not staging.was_replacing:
-            output.refuse_existing()  # Again: hours may have passed.
+        output.refuse_existing(staging.was_replacing)  # Again: hours may have passed.
         sink.publish(receipts.values(), staging)
     return tasks.readings(receipts)
 
@@ -172,12 +171,15 @@ def _sink_type(output: Output) -> Any:
     return GeoTiffSink
 
 
-def _storable(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
+def _storable(data: xr.DataArray | xr.Dataset, output: Output) -> xr.Dataset:
     """Give a copy that is a Dataset, unpacked, and whose attributes agree with its coordinates."""
     if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name="backscatter" if data.name is None else data.name)
+        data = data.to_dataset(name="backscatter" if data.name is None else str(data.name))
     if not isinstance(data, xr.Dataset):
         raise InputError(f"write_scene takes an xarray DataArray or Dataset, not {type(data)}.")
+    if output.format == "GeoTIFF":
+        masks = [name for name, v in data.data_vars.items() if v.dtype == bool and v.ndim > 1]
+        data = data.assign({name: data[name].astype("uint8") for name in masks})
     images = {name: decode(v).variable for name, v in data.data_vars.items() if is_image(v)}
     if not images or not all(image.size for image in images.values()):
         raise InputError(f"There is no image to write: the dimensions are {dict(data.sizes)}.")

@@ -9,21 +9,25 @@ clean.tif.partial/
 """
 
 import contextlib
+import errno
 import json
 import secrets
 from collections.abc import Iterator
 from typing import Any
 
 from unspeckle.pipeline.errors import InputError, OutputExistsError, warn
-from unspeckle.pipeline.storage import StoragePath
+from unspeckle.pipeline.storage import DiskPath, StoragePath
 from unspeckle.pipeline.writing import lease
 from unspeckle.pipeline.writing.identity import difference
 from unspeckle.pipeline.writing.sink import Receipt
 
 SUFFIX = ".partial"
 FORMAT = 1
+REPLACED = "replaced"
 
 _RUN = "run.json"
+_NO_ACCESS = (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError)
+_WRONG_PLACE = (errno.EROFS, errno.ENAMETOOLONG)
 _OURS = (_RUN, lease.PREFIX, "attempt-", ".draft-", ".removed-", ".nfs")
 
 
@@ -40,7 +44,9 @@ class Staging:
         try:
             folder.make_folder()
             self._lease = lease.Lease(folder, subject)
-        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+        except OSError as error:
+            if error.errno not in _WRONG_PLACE and not isinstance(error, _NO_ACCESS):
+                raise
             raise InputError(
                 f"Cannot write {subject}: {error.strerror or error}. Choose another place."
             ) from error
@@ -54,6 +60,12 @@ class Staging:
     def has_work(self) -> bool:
         """Tell whether there are tiles here that a run could resume from."""
         return "attempt" in self._run and bool(self._journal().names())
+
+    def restore_replaced(self, target: StoragePath) -> None:
+        """Put an old store back, if a run died between moving it out and the new one in."""
+        old = self._folder / self._run.get("attempt", "") / REPLACED
+        if isinstance(old, DiskPath) and old.exists() and not target.exists():
+            old.path.rename(str(target))
 
     def begin(self, identity: dict[str, Any], *, resume: bool) -> None:
         """Go on with the last attempt, or start a new one."""

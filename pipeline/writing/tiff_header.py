@@ -18,7 +18,7 @@ from rasterio.errors import NotGeoreferencedWarning
 
 from unspeckle.pipeline.errors import InputError, warn
 from unspeckle.pipeline.grid import spatial_dims
-from unspeckle.pipeline.place import Place, place_of
+from unspeckle.pipeline.place import place_of
 from unspeckle.pipeline.writing.attributes import as_tags
 from unspeckle.pipeline.writing.layout import Layout
 
@@ -53,7 +53,7 @@ class Header:
         height, width = layout.shape(bands[0].image)[-2:]
         block = coding["blockxsize"]
         stored = len(bands) * math.ceil(height / block) * math.ceil(width / block) * block**2
-        profile = coding | _georeferencing(place_of(scene))
+        profile = coding | _georeferencing(scene)
         profile["bigtiff"] = (
             "yes" if stored * np.dtype(coding["dtype"]).itemsize > _BIGTIFF_FROM else "no"
         )
@@ -105,7 +105,7 @@ def bands_of(scene: xr.Dataset, layout: Layout) -> list[Band]:
     if sum(math.prod(layout.shape(name)[:-2]) for name in layout.images) > _MOST_BANDS:
         raise InputError(f"A GeoTIFF holds at most {_MOST_BANDS:,} bands. Write zarr.")
     if left_out := [str(name) for name in scene.data_vars if name not in layout.images]:
-        warn(f"A GeoTIFF holds images only, so {', '.join(left_out)} is left out. zarr keeps all.")
+        warn(f"Left out, as a GeoTIFF holds only images: {', '.join(left_out)}. zarr keeps all.")
     return [band for name, image in layout.images.items() for band in _planes(name, image)]
 
 
@@ -133,7 +133,13 @@ def _labels(values: np.ndarray) -> list[str]:
     return [str(value) for value in values]
 
 
-def _georeferencing(place: Place) -> dict[str, Any]:
+def _georeferencing(scene: xr.Dataset) -> dict[str, Any]:
+    place = place_of(scene)
+    is_located = place.crs or any(coordinate.ndim == 2 for coordinate in scene.coords.values())
+    if is_located and not (place.transform or place.gcps or place.rpcs):
+        warn(
+            "The coordinates are no even grid, so the GeoTIFF will have no place. zarr keeps them."
+        )
     if place.gcps and place.transform is None:
         return {"gcps": list(place.gcps), "crs": place.crs or CRS(), "rpcs": place.rpcs}
     return {"transform": place.transform, "crs": place.crs, "rpcs": place.rpcs}

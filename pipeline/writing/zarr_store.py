@@ -26,7 +26,7 @@ from unspeckle.pipeline.writing.attributes import as_json
 from unspeckle.pipeline.writing.layout import Layout, Tile
 from unspeckle.pipeline.writing.output import ZARR_METADATA, Output
 from unspeckle.pipeline.writing.sink import Receipt, checksum, flush_to_disk
-from unspeckle.pipeline.writing.staging import Staging
+from unspeckle.pipeline.writing.staging import REPLACED, Staging
 
 _CODECS = {
     2: {
@@ -201,7 +201,7 @@ def _swap(new: DiskPath, target: DiskPath) -> None:
         new.path.rename(target.path)
         return
     flush_to_disk(path for path in new.path.rglob("*") if path.is_file())
-    old = target.path.rename(new.path.with_name("replaced"))
+    old = target.path.rename(new.path.with_name(REPLACED))
     try:
         new.path.rename(target.path)
     except BaseException:

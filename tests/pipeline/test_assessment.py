@@ -114,7 +114,7 @@ def test_a_time_series_is_matched_with_its_geotiff_bands(tmp_path):
 def test_grids_that_differ_are_refused(tmp_path):
     path = write_tiff(tmp_path / "scene.tif", speckled())
     part = functools.partial(open_scene, path)
-    with pytest.raises(InputError, match=r"grids differ.*200×260.*100×100"):
+    with pytest.raises(InputError, match=r"grids differ.*100×100.*200×260"):
         assess(part(), part(crop=(0, 0, 100, 100)))
     with pytest.raises(InputError, match=r"grids differ.*transform"):
         assess(part(crop=(1, 0, 100, 100)), part(crop=(0, 0, 100, 100)))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scenes import KNOWN, decibels_apart, image, speckled, write_tiff
 from scipy.ndimage import uniform_filter
 
-from unspeckle.pipeline import InputError, RunError, SceneWarning, despeckle, open_scene
+from unspeckle.pipeline import InputError, RunError, SceneWarning, assess, despeckle, open_scene
 from unspeckle.solvers import get_solver
 
 
@@ -204,3 +204,24 @@ def test_a_solver_that_breaks_its_contract(solver, message):
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         despeckle(image(speckled()), **KNOWN | options)
+
+
+def test_unnamed_channels_may_come_last():
+    picture = xr.DataArray(speckled((40, 50))[..., None] * [1, 0.2, 5])
+    clean = despeckle(picture, **KNOWN)
+    np.testing.assert_allclose(clean.mean(picture.dims[:2]), picture.mean(picture.dims[:2]), 1e-3)
+
+
+def test_a_map_of_classes_is_not_filtered_in_silence():
+    classes = np.kron(np.random.default_rng(0).integers(1, 5, (20, 20)), np.ones((10, 10), int))
+    with pytest.warns(SceneWarning, match="--var"):
+        despeckle(image(classes, "lc"))
+
+
+def test_a_record_does_not_outlive_a_conversion_from_db():
+    in_db = despeckle(image(speckled()), output_scale="db", **KNOWN).compute()
+    linear = in_db.copy(data=10 ** (in_db.values / 10))
+    with pytest.raises(InputError, match="--scale"):
+        despeckle(linear)
+    (figures,) = assess(image(speckled()), linear)["variables"]
+    assert figures["mean_ratio"] == pytest.approx(1, 1e-3)

@@ -232,3 +232,24 @@ def test_a_missing_bucket_is_the_users_fault(s3, source):
         with pytest.raises(InputError, match="bucket"):
             run(source, f"s3://no-such-bucket/{name}")
         assert Counting.calls == 0
+
+
+def test_another_function_of_the_same_name_is_another_run(source, target):
+    def write(solver):
+        write_scene(despeckle(open_scene(source), solver, halo=0, **KNOWN), target, resume=True)
+
+    write(lambda y, looks: y + 1)
+    write(lambda y, looks: y + 1)
+    with pytest.raises(InputError, match="another run"):
+        write(lambda y, looks: y + 2)
+
+
+def test_an_old_store_that_a_dead_run_had_moved_aside_comes_back(source, tmp_path):
+    target = tmp_path / "out.zarr"
+    run(source, target)
+    interrupt(source, target, overwrite=True)
+    (attempt,) = tmp_path.glob("*.partial/attempt-*")
+    target.rename(attempt / "replaced")
+    with pytest.raises(RunError), pytest.warns(SceneWarning, match="afresh"):
+        run(source, target, limit=0, overwrite=True)
+    np.testing.assert_array_equal(pixels_of(target), pixels_of(source))

@@ -145,11 +145,11 @@ def test_an_array_from_rioxarray_sliced_after_opening(source, tmp_path, suffix):
     back = open_scene(tmp_path / f"out{suffix}")
     np.testing.assert_array_equal(back.x, part.x)
     np.testing.assert_array_equal(back.y, part.y)
-    assert list(back) == (["VH", "VV"] if suffix == ".tif" else ["backscatter"])
+    assert list(back) == ["VH", "VV"]
 
 
 def test_what_a_geotiff_cannot_hold_is_named(clean, tmp_path):
-    with pytest.warns(SceneWarning, match="orbit is left out"):
+    with pytest.warns(SceneWarning, match="Left out.*orbit"):
         write_scene(clean.assign(orbit=117), tmp_path / "out.tif")
     with pytest.raises(InputError, match="one grid"):
         write_scene(clean.assign(HH=(("row", "col"), np.ones((5, 5)))), tmp_path / "two.tif")
@@ -236,3 +236,16 @@ def test_a_folder_of_the_users_is_never_deleted(clean, tmp_path, name):
 def test_bad_targets(clean, tmp_path, name, options, message):
     with pytest.raises(InputError, match=message):
         write_scene(clean, tmp_path / name, **options)
+
+
+def test_the_input_is_known_after_arithmetic(source):
+    with pytest.raises(InputError, match="change the input"):
+        write_scene(despeckle(open_scene(source).VV[5:] * 2, **KNOWN) + 1, source, overwrite=True)
+
+
+def test_a_geotiff_takes_a_boolean_mask_and_warns_of_a_lost_place(clean, tmp_path):
+    with pytest.warns(SceneWarning, match="no even grid"):
+        write_scene(clean.assign(wet=clean.VV < 0.05).isel(x=[150, 151, 159]), tmp_path / "out.tif")
+    np.testing.assert_array_equal(
+        pixels_of(tmp_path / "out.tif")[2], clean.VV[:, [150, 151, 159]] < 0.05
+    )

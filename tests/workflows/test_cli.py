@@ -191,3 +191,19 @@ def test_our_cluster_is_on_loopback_and_takes_no_work_without_its_keys():
                     f"{scheme}://127.0.0.1:{port}", timeout=0.5, set_as_default=False, **stranger
                 )
         assert client.submit(abs, -1).result() == 1
+
+
+def test_a_stack_with_no_output_does_not_lose_its_last_date(cli, scene):
+    dates = [f"S1_2024010{day}.tif" for day in (1, 2, 3)]
+    for date in dates:
+        os.link(scene, date)
+    done = cli("run", *dates, "--stack", "--overwrite")
+    assert (done.returncode, "one more date" in done.stderr) == (2, True)
+
+
+def test_a_closed_pipe_is_no_failure():
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([*COMMAND, "run", "scene.tif", "out.tif"], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert done.returncode == 0

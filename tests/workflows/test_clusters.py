@@ -186,16 +186,19 @@ def test_a_scheduler_file_that_is_none(cli, source, tmp_path, monkeypatch, sched
     assert (done.returncode, "scheduler file" in done.stderr) == (2, True)
 
 
-def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
-    script = """
-import signal, time
-from unspeckle.workflows.cli.process import stop_on_signals
-class Dying:
-    def __del__(self):
-        signal.raise_signal(signal.SIGTERM)
-stop_on_signals()
-Dying()
-time.sleep(20)
+@pytest.mark.parametrize(
+    "drop",
+    [
+        "type('Dying', (), {'__del__': lambda self: signal.raise_signal(15)})()",
+        "with contextlib.suppress(BaseException): signal.raise_signal(15)",
+    ],
+)
+def test_a_signal_whose_exception_is_dropped_is_not_lost(drop):
+    script = f"""
+import contextlib, signal, time
+from unspeckle.workflows.signals import stopping_on
+with stopping_on([signal.SIGTERM]):
+    {drop}
+    time.sleep(20)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, "Signalled: 15" in done.stderr) == (1, True)
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 128 + 15

@@ -130,5 +130,6 @@ def test_a_batch_has_an_index_that_leads_to_each_report(cli, visit, tmp_path, re
         assert cli("batch", "jobs.yaml").returncode == 1
     page = visit("pages/index.html")
     assert "1 failed, 1 skipped" in page.locator("body").text_content()
+    assert "1.0000" in page.locator("body").text_content()
     page.get_by_role("link", name=NAME).click()
     assert page.locator("h1").text_content() == NAME.replace(".tif", ".zarr")

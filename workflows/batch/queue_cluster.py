@@ -9,7 +9,6 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NoReturn
 
 import dask
 from distributed import Client, Scheduler, Security, SpecCluster
@@ -19,6 +18,7 @@ from unspeckle.workflows.batch.crew import Crew
 from unspeckle.workflows.batch.job_script import CERTIFICATE_FILE, KEY_FILE, JobMaker
 from unspeckle.workflows.cluster import LOOPBACK, NO_HTTP, SETTINGS
 from unspeckle.workflows.keys import temporary_security
+from unspeckle.workflows.signals import stopping_on
 
 _ROUND_SECONDS = 1.0
 
@@ -34,7 +34,7 @@ def queue_cluster(maker: JobMaker, *, dashboard: bool = False) -> Iterator[Clien
         require("bokeh", extra="dashboard", feature="The dashboard")
     security = temporary_security()
     with (
-        _unwinding_on_signals(),
+        stopping_on(_unhandled_signals()),
         _lost_interruptions() as failures,
         dask.config.set(SETTINGS | ({} if dashboard else NO_HTTP)),
         _key_folder(maker, security) as private,
@@ -149,16 +149,8 @@ def _lost_interruptions() -> Iterator[list[BaseException]]:
         sys.unraisablehook = usual
 
 
-@contextlib.contextmanager
-def _unwinding_on_signals() -> Iterator[None]:
-    """Turn SIGTERM and a lost terminal into an exit that cancels the jobs on its way out."""
-
-    def leave(number: int, _frame: object) -> NoReturn:
-        raise SystemExit(128 + number)
-
-    may_handle = threading.current_thread() is threading.main_thread()
-    with contextlib.ExitStack() as handlers:
-        for number in (signal.SIGTERM, signal.SIGHUP) if may_handle else ():
-            if signal.getsignal(number) == signal.SIG_DFL:
-                handlers.callback(signal.signal, number, signal.signal(number, leave))
-        yield
+def _unhandled_signals() -> list[signal.Signals]:
+    """Give those of SIGTERM and a lost terminal that would end us with the jobs left queued."""
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    return [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]

@@ -47,11 +47,16 @@ class Record:
             return None
         if report and not (record.get("report") == report and storage_path(report, None).exists()):
             return None
+        bands = self.first_bands()
+        doubts = tuple(record.get("doubts", ()))
+        return {"bands": bands, "report": report, "doubts": doubts} if bands else None
+
+    def first_bands(self) -> tuple[BandSummary, ...] | None:
+        """Give the bands as the run that made the present output found them."""
         try:
-            bands = tuple(BandSummary(**band) for band in record["bands"])
+            return tuple(BandSummary(**band) for band in self.of_output()["bands"])
         except (KeyError, TypeError):
             return None
-        return {"bands": bands, "report": report, "doubts": tuple(record.get("doubts", ()))}
 
     def write(self, result: SceneResult, **facts: Any) -> None:
         """Record a result. The record of the run that made the present output is kept."""

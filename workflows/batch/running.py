@@ -130,14 +130,14 @@ class Batch:
     def _cluster(self) -> contextlib.AbstractContextManager["Client"]:
         # Imported late: a batch with nothing to do has no need of distributed.
         from unspeckle.workflows.batch.queue_cluster import queue_cluster
-        from unspeckle.workflows.cluster import cluster_for
+        from unspeckle.workflows.cluster import cluster_for, is_address
 
         jobs, scheduler = self.jobs, self.jobs.scheduler
         if self._job_maker:
             return queue_cluster(self._job_maker, dashboard=jobs.dashboard)
         if not (scheduler or jobs.workers or jobs.dashboard) and (client := active_client()):
             return contextlib.nullcontext(client)
-        if scheduler and not re.search(r"://|:\d+$", scheduler):
+        if scheduler and not is_address(scheduler):
             scheduler = str(anchored(scheduler, self.folder))
         return cluster_for(scheduler, jobs.workers, jobs.dashboard)
 
@@ -223,7 +223,8 @@ class _Attempt:
         self._facts["passed_through"] = summary.passed_through
         status: Status = "skipped" if summary.was_finished else "done"
         message = "finished already" if summary.was_finished else message
-        found = {"bands": tuple(summary.bands), "doubts": tuple(summary.doubts)}
+        first = self._record.first_bands() if summary.was_finished else None
+        found = {"bands": first or tuple(summary.bands), "doubts": tuple(summary.doubts)}
         report = self._scene.report
         self._result = _result(self._scene, status, message, report=report, **found)
 

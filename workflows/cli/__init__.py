@@ -15,10 +15,11 @@ from unspeckle.workflows.cli.assess import assess
 from unspeckle.workflows.cli.batch import batch
 from unspeckle.workflows.cli.compare import compare
 from unspeckle.workflows.cli.inspect import inspect
-from unspeckle.workflows.cli.process import Signalled, leave, prepare_for_work, stop_on_signals
+from unspeckle.workflows.cli.process import leave, prepare_for_work
 from unspeckle.workflows.cli.run import run
 from unspeckle.workflows.cli.simulate import demo, simulate
 from unspeckle.workflows.cli.solvers import solvers
+from unspeckle.workflows.signals import Signalled, stopping_on
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -58,24 +59,22 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    stop_on_signals()
     leave(execute(sys.argv[1:], own_process=True))
 
 
 def execute(arguments: list[str], *, own_process: bool = False) -> int:
     """Run a command, and give its status: 0 if done, 2 for the user's fault, 1 if it failed."""
+    signals = (signal.SIGINT, signal.SIGTERM) if own_process else ()
     try:
-        with console.plain_warnings():
+        with stopping_on(signals), console.plain_warnings():
             if own_process and _does_work(arguments):
                 prepare_for_work()
             app(arguments, prog_name="unspeckle")
     except SystemExit as end:
+        if isinstance(end, Signalled):
+            notes = getattr(end, "__notes__", ["No tile was kept; --resume will start afresh."])
+            console.tell(" ".join([f"Stopped by {end.name}.", *notes]))
         return int(end.code or 0)
-    except Signalled as stop:
-        (number,) = stop.args
-        notes = getattr(stop, "__notes__", ["No tile was kept; --resume will start afresh."])
-        console.tell(" ".join([f"Stopped by {signal.Signals(number).name}.", *notes]))
-        return 128 + number
     except Exception as error:
         if os.environ.get("UNSPECKLE_DEBUG"):
             raise

@@ -6,9 +6,7 @@ import ctypes
 import gc
 import importlib
 import os
-import signal
 import sys
-import threading
 from collections.abc import Iterator
 from typing import NoReturn
 
@@ -16,31 +14,6 @@ from typing import NoReturn
 _SPARED_IMPORTS = {"dask.array": ("scipy.sparse", "scipy.fftpack"), "rasterio": ("boto3",)}
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-
-
-class Signalled(BaseException):
-    """Ctrl-C or SIGTERM. Not a KeyboardInterrupt, which typer would swallow with its notes."""
-
-
-def stop_on_signals() -> None:
-    """Raise `Signalled` on Ctrl-C or SIGTERM. A second one ends the process where it stands."""
-
-    def interrupt(number: int, _frame: object) -> NoReturn:
-        signal.signal(number, signal.SIG_DFL)
-        raise Signalled(number)
-
-    def send_again(lost: "sys.UnraisableHookArgs") -> None:
-        # Python drops what is raised in a finaliser or during garbage collection.
-        if not isinstance(lost.exc_value, Signalled):
-            sys.__unraisablehook__(lost)
-            return
-        (number,) = lost.exc_value.args
-        signal.signal(number, interrupt)
-        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
-
-    sys.unraisablehook = send_again
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, interrupt)
 
 
 def prepare_for_work() -> None:

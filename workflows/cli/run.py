@@ -1,6 +1,7 @@
 """`unspeckle run`."""
 
-from pathlib import PurePath
+import re
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, BadParameter, Option
@@ -64,6 +65,9 @@ def run(
     if not inputs:
         raise BadParameter("give an input, and then an output.")
 
+    if stack and _is_one_of_them(Path(target), Path(inputs[-1])):
+        raise BadParameter(f"{target} looks like one more date. End the command with an output.")
+
     from unspeckle.pipeline.writing import Output
     from unspeckle.workflows.job import Job
     from unspeckle.workflows.options import Recipe
@@ -108,3 +112,13 @@ def run_aloud(
             summary = job.run(progress)
     for line in summary.lines():
         console.say(line)
+
+
+def _is_one_of_them(target: Path, date: Path) -> bool:
+    """Notice a pattern with no output after it, whose last file --overwrite would destroy."""
+    lie_together = target.exists() and (target.parent, target.suffix) == (date.parent, date.suffix)
+    return (
+        lie_together
+        and len(target.name) == len(date.name)
+        and bool(re.search(r"\d{6}|\d{4}-\d\d", target.name))
+    )

@@ -13,7 +13,7 @@ from markupsafe import Markup
 
 from unspeckle.pipeline.errors import InputError, OutputExistsError
 from unspeckle.pipeline.record import version
-from unspeckle.pipeline.storage import StoragePath, storage_path
+from unspeckle.pipeline.storage import DiskPath, StoragePath, storage_path
 
 _SIGNATURE = b'<meta name="generator" content="unspeckle'
 
@@ -37,6 +37,10 @@ class Page:
             raise OutputExistsError(
                 f"{path} exists. Choose another name, or replace it with --overwrite."
             )
+        if isinstance(path, DiskPath):
+            folder = next(parent for parent in path.path.parents if parent.exists())
+            if not (folder.is_dir() and os.access(folder, os.W_OK)):
+                raise InputError(f"Cannot write the report {path}. Choose another place.")
         return cls(path)
 
     def write(self, template: str, **content: Any) -> None:

@@ -1,0 +1,49 @@
+"""Turning a signal into an exit that cleans up on its way out, and that cannot get lost."""
+
+import contextlib
+import os
+import signal
+import threading
+import weakref
+from collections.abc import Iterable, Iterator
+from typing import NoReturn
+
+
+class Signalled(SystemExit):
+    """A signal arrived. Not a KeyboardInterrupt, which typer would swallow with its notes."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(128 + number)
+        self.name = signal.Signals(number).name
+
+
+@contextlib.contextmanager
+def stopping_on(numbers: Iterable[signal.Signals]) -> Iterator[None]:
+    """Raise `Signalled` in the block on these signals. A second one ends the process at once.
+
+    Python drops an exception that is raised in a finaliser, or while it compiles an import. So
+    one that is freed before it has left the block sends its signal again.
+    """
+    in_block = True
+
+    def interrupt(number: int, _frame: object) -> NoReturn:
+        signal.signal(number, signal.SIG_DFL)
+        raise watched(number)  # Unnamed, or this frame would keep it alive.
+
+    def watched(number: int) -> Signalled:
+        stop = Signalled(number)
+        weakref.finalize(stop, send_again, number)
+        return stop
+
+    def send_again(number: int) -> None:
+        if in_block and threading.current_thread() is threading.main_thread():
+            signal.signal(number, interrupt)
+            threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+
+    before = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield
+    finally:
+        in_block = False
+        for number, handler in before.items():
+            signal.signal(number, handler)
