@@ -3,6 +3,7 @@
 import contextlib
 import os
 import platform
+import select
 import shutil
 import subprocess
 import sys
@@ -34,19 +35,20 @@ class Cost:
     mebibytes: float
 
 
-def measure(*command: object, cores: int | None = None, outputs: Sequence[Path] = ()) -> Cost:
+def measure(*command: object, outputs: Sequence[Path] = ()) -> Cost:
     """Run a command, with its old outputs removed and nothing left to flush to the disk."""
     for output in outputs:
         remove(output)
     os.sync()
-    pinned = [] if cores is None else ["taskset", "-c", ",".join(map(str, _cores()[:cores]))]
     with tempfile.TemporaryFile() as log:
         before, start = os.times(), time.perf_counter()
-        process = psutil.Popen([*pinned, *map(str, command)], stdout=log, stderr=log)
+        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
         peak = 0
-        while process.poll() is None:
-            peak = max(peak, tree_memory(process))
-            time.sleep(0.02)
+        with os.fdopen(os.pidfd_open(process.pid)) as ended:
+            # Seldom: each look takes a core from a command that uses them all.
+            while not select.select([ended], [], [], 0.05)[0]:
+                peak = max(peak, tree_memory(process))
+        process.wait()
         seconds, after = time.perf_counter() - start, os.times()
         if process.returncode:
             log.seek(0)
@@ -113,7 +115,7 @@ def hardware() -> str:
     listing = subprocess.check_output(["lscpu"], text=True).splitlines()
     facts = dict(line.split(":", 1) for line in listing if ":" in line)
     vectors = "AVX-512" if "avx512f" in facts.get("Flags", "") else platform.machine()
-    return f"{len(_cores())} cores of {facts['Model name'].strip()} ({vectors})"
+    return f"{len(os.sched_getaffinity(0))} cores of {facts['Model name'].strip()} ({vectors})"
 
 
 def row(*cells: object) -> None:
@@ -126,7 +128,3 @@ def heading(*cells: str) -> None:
     print()
     row(*cells)
     row(*["---"] * len(cells))
-
-
-def _cores() -> list[int]:
-    return sorted(os.sched_getaffinity(0))

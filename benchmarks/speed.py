@@ -10,6 +10,7 @@ import os
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 from unittest import mock
 
 import numpy as np
@@ -35,6 +36,10 @@ from unspeckle.pipeline import despeckle, open_scene
 from unspeckle.pipeline.record import record_of
 
 OTB_RAM = (128, 256, 1024)
+ROUNDS = 5
+DEFAULT = "**Default, to GeoTIFF**"
+ONE_CORE = "Default, on one core"
+REPORTED = "Default, with `--report`"
 
 
 def otb_lee(scene: Path, output: Path, ram: int) -> Cost:
@@ -42,43 +47,51 @@ def otb_lee(scene: Path, output: Path, ram: int) -> Cost:
     return measure("otbcli_Despeckle", "-in", scene, "-out", output, *lee, outputs=[output])
 
 
-def compare(scene: Path, repeats: int, rams: tuple[int, ...], *, in_depth: bool) -> int:
+def compare(scene: Path, rounds: int, rams: tuple[int, ...], *, in_depth: bool) -> int:
     """Print one scene's table, and give the `-ram` that suited OTB best."""
-    tiff, store = scene.with_name("out.tif"), scene.with_name("out.zarr")
+    tiff, store, page = (scene.with_name(f"out.{end}") for end in ("tif", "zarr", "html"))
     peers = {ram: otb_lee(scene, tiff, ram) for ram in rams}
     ram, otb = min(peers.items(), key=lambda item: item[1].seconds)
+    sizes = {(peer := f"OTB Lee 7×7, `-ram {ram}`"): megabytes(tiff)}
 
-    def show(label: str, cost: Cost, output: Path) -> Cost:
-        times = f"{cost.seconds:.2f} s", f"{otb.seconds / cost.seconds:.1f}×"
-        row(label, *times, f"{cost.mebibytes:.0f} MiB", f"{megabytes(output):.0f} MB")
-        return cost
+    ours = UNSPECKLE, "run", scene
+    commands = {"`gdal_translate`, the floor": ("gdal_translate", "-ot", "Float32", scene, tiff)}
+    if in_depth:
+        by_hand = sys.executable, Path(__file__).with_name("scipy_lee.py")
+        commands["SciPy Lee under `map_overlap`"] = (*by_hand, scene, tiff, LOOKS)
+        commands["`--solver lee`"] = (*ours, tiff, "--solver", "lee")
+    commands["Default, to zarr"] = (*ours, store)
+    commands[REPORTED] = (*ours, tiff, "--report", page)
+    commands[ONE_CORE] = ("taskset", "-c", min(os.sched_getaffinity(0)), *ours, tiff)
+    commands[DEFAULT] = (*ours, tiff)
 
-    def timed(label: str, output: Path, *command: object, cores: int | None = None) -> Cost:
-        return show(label, best_of(repeats, *command, cores=cores, outputs=[output]), output)
+    # In rounds, so that a machine whose speed drifts treats every command alike.
+    runs: dict[str, list[Cost]] = {peer: [otb]}
+    for _ in range(rounds):
+        for label, command in commands.items():
+            runs.setdefault(label, []).append(measure(*command, outputs=[tiff, store, page]))
+            sizes[label] = megabytes(store if store in command else tiff)
+            if label == REPORTED:
+                page_size = megabytes(page)
 
     size = "×".join(scene.name.split("-")[2:0:-1])
     heading(size, "Time", "Speed against OTB", "Peak memory", "Output")
-    show(f"OTB Lee 7×7, `-ram {ram}`", otb, tiff)
-    timed("`gdal_translate`, the floor", tiff, "gdal_translate", "-ot", "Float32", scene, tiff)
-    if in_depth:
-        by_hand = [sys.executable, Path(__file__).with_name("scipy_lee.py"), scene, tiff, LOOKS]
-        timed("SciPy Lee under `map_overlap`", tiff, *by_hand)
-        timed("`--solver lee`", tiff, UNSPECKLE, "run", scene, tiff, "--solver", "lee")
-    timed("Default, to zarr", store, UNSPECKLE, "run", scene, store)
-    remove(store)
-    one = timed("Default, on one core", tiff, UNSPECKLE, "run", scene, tiff, cores=1)
-    both = timed("**Default, to GeoTIFF**", tiff, UNSPECKLE, "run", scene, tiff)
-    print(f"\nAll cores against one: {one.seconds / both.seconds:.2f}×. {soundness(scene, tiff)}")
-    if not in_depth:
-        page = scene.with_name("report.html")
-        command = UNSPECKLE, "run", scene, tiff, "--report", page
-        reported = best_of(repeats, *command, outputs=[tiff, page])
-        print(
-            f"`--report` adds {reported.seconds / both.seconds - 1:.0%}, in "
-            f"{reported.mebibytes:.0f} MiB, and its page has {megabytes(page):.1f} MB."
-        )
+    for label, costs in runs.items():
+        seconds, peak = median(c.seconds for c in costs), max(c.mebibytes for c in costs)
+        times = f"{seconds:.1f} s", f"{otb.seconds / seconds:.1f}×"
+        row(label, *times, f"{peak:.0f} MiB", f"{sizes[label]:.0f} MB")
+
+    print(f"\nOne core's time over all cores': {against(runs[ONE_CORE], runs[DEFAULT])}.")
+    print(f"With a report of {page_size:.1f} MB: {against(runs[REPORTED], runs[DEFAULT])}.")
+    print(soundness(scene, tiff))
     remove(tiff)
     return ram
+
+
+def against(these: list[Cost], those: list[Cost]) -> str:
+    """Give the median and the range of the ratio of times, round by round."""
+    ratios = [a.seconds / b.seconds for a, b in zip(these, those, strict=True)]
+    return f"{median(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def soundness(scene: Path, output: Path) -> str:
@@ -119,9 +132,9 @@ def main() -> None:
     print(hardware())
     with scratch(arguments.folder) as folder:
         start_up(folder)
-        ram = compare(grd_like(folder, (8192, 8192)), 3, OTB_RAM, in_depth=True)
+        ram = compare(grd_like(folder, (8192, 8192)), ROUNDS, OTB_RAM, in_depth=True)
         if not arguments.quick:
-            compare(grd_like(folder, FULL_SCENE), 3, (ram,), in_depth=False)
+            compare(grd_like(folder, FULL_SCENE), ROUNDS, (ram,), in_depth=False)
     if DATA.is_dir():
         quality()
 

@@ -32,6 +32,7 @@ SETTINGS = {
 
 # With one worker there is nothing to balance, and each wake-up takes a core from the tiles.
 _ONE_WORKER = {
+    "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.tick.interval": "1s",
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.work-stealing": False,

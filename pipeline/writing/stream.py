@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import dask.base
 import dask.system
 import dask.threaded
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode
 from dask.typing import Key
 
@@ -142,7 +143,9 @@ class _Flight:
 
     def send(self, feed: _Feed, count: int) -> None:
         batch, wanted, to_hold, taken = feed.deal(count)
-        futures, held = self._client.get(batch, [wanted, to_hold], sync=False, fifo_timeout="0 ms")
+        # Of a plain dict dask would hash every task, holding the GIL, to find it a name.
+        graph = HighLevelGraph({"tiles": batch}, {"tiles": set()})
+        futures, held = self._client.get(graph, [wanted, to_hold], sync=False, fifo_timeout="0 ms")
         feed.held.update(zip(to_hold, held, strict=True))
         self._pending.update(dict.fromkeys(futures, taken))
 
