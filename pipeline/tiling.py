@@ -15,8 +15,13 @@ from dask.task_spec import Task, TaskRef
 from unspeckle.pipeline.grid import TILE
 from unspeckle.pipeline.temporal import TemporalFilter
 
+Cuts = int | tuple[int, ...]
+
 RUNNING_SUM = "running-sum"
 """Names the tasks that sum over dates, so that a writer can send them out date by date."""
+
+ROW_PIXELS = 2**25
+"""A row of tiles waits in memory while the one above it is solved. This is the most in one."""
 
 _GUIDE = "temporal-guide"
 # In a tile of fewer halos than this, over a third of the work is thrown away.
@@ -73,11 +78,11 @@ class Tiling:
         *slices, height, width = array.shape
         cuts = self._cuts(height), self._cuts(width)
         depth = (0,) * len(slices) + tuple(self.halo if len(c) > 1 else 0 for c in cuts)
-        return array.rechunk((1,) * len(slices) + cuts), depth
+        return in_tiles(array, *cuts), depth
 
     def _regular(self, array: da.Array) -> da.Array:
         """Undo a joined remainder: zarr refuses a last chunk that is larger than the others."""
-        return array.rechunk((1,) * (array.ndim - 2) + (self.side, self.side))
+        return in_tiles(array, self.side, self.side)
 
     def _cuts(self, size: int) -> tuple[int, ...]:
         """Cut an axis. A remainder that is thinner than the halo joins the tile before it."""
@@ -87,15 +92,27 @@ class Tiling:
         return (self.side,) * whole + (rest,)
 
 
+def in_tiles(array: da.Array, rows: Cuts, columns: Cuts) -> da.Array:
+    """Rechunk to tiles of one plane each, in a way that lets them be computed one by one."""
+    # Under a client dask would choose a shuffle, which reads all before it gives the first tile.
+    # And below this threshold it goes directly, not by way of chunks that are larger still.
+    return array.rechunk((1,) * (array.ndim - 2) + (rows, columns), method="tasks", threshold=32)
+
+
 def default_side(pixels: Any, reach: int) -> int:
     """Take an array's own chunks if they make good tiles. Never ask how many cores there are."""
     *planes, height, width = pixels.shape
     tiles = math.prod(planes) * math.ceil(height / TILE) * math.ceil(width / TILE)
-    if isinstance(pixels, da.Array) and min(pixels.numblocks[-2:]) > 1:
+    side = TILE if tiles >= _FEWEST_TILES else TILE // 2
+    if isinstance(pixels, da.Array):
         rows, columns = pixels.chunksize[-2:]
-        if max(_HALOS_PER_TILE * reach, 256) <= rows == columns <= 2 * TILE:
+        least = max(_HALOS_PER_TILE * reach, 256)
+        if min(pixels.numblocks[-2:]) > 1 and least <= rows == columns <= 2 * TILE:
             return int(rows)
-    return TILE if tiles >= _FEWEST_TILES else TILE // 2
+        # Strips are decoded across the whole scene, so only lower tiles make a row smaller.
+        while side * columns > ROW_PIXELS and side // 2 >= least:
+            side //= 2
+    return side
 
 
 def sums_over_dates(array: da.Array) -> bool:

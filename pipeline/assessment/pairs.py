@@ -18,6 +18,7 @@ from unspeckle.pipeline.record import record_of
 from unspeckle.pipeline.settings import stated_speckle
 from unspeckle.pipeline.survey import survey
 from unspeckle.pipeline.survey.sample import read_sample
+from unspeckle.pipeline.tiling import in_tiles
 
 Scene = xr.DataArray | xr.Dataset
 Window = tuple[int, slice, slice]
@@ -40,8 +41,7 @@ class Layer:
 
     def tiles(self, side: int) -> da.Array:
         pixels = self.variable.variable.transpose(..., *spatial_dims(self.variable)).data
-        chunks = (1,) * (pixels.ndim - 2) + (side, side)
-        return da.asarray(pixels).rechunk(chunks).reshape(self.shape)
+        return in_tiles(da.asarray(pixels), side, side).reshape(self.shape)
 
     def window(self, window: Window) -> Any:
         """Give a window's intensity, delayed."""

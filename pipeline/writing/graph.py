@@ -20,6 +20,9 @@ from unspeckle.pipeline.tiling import RUNNING_SUM
 Graph = dict[Key, GraphNode]
 
 _RIM = "rim"
+# A caller's own `rechunk` may be one of dask's shuffles. The scheduler knows it by this key,
+# and sees to the tasks on either side of it one by one.
+_BARRIER = "shuffle-barrier-"
 
 
 def lean_graph(whole: HighLevelGraph, outputs: Sequence[Task]) -> tuple[Graph, list[Key]]:
@@ -36,7 +39,10 @@ def lean_graph(whole: HighLevelGraph, outputs: Sequence[Task]) -> tuple[Graph, l
     graph = _fused(graph)
 
     token = uuid.uuid4().hex
-    renamed: dict = {key: (f"{key_split(key)}-{token}", i) for i, key in enumerate(graph)}
+    renamed: dict = {
+        key: key if _is_barrier(key) else (f"{key_split(key)}-{token}", i)
+        for i, key in enumerate(graph)
+    }
     graph = {
         renamed[key]: task.substitute(renamed, key=renamed[key]) for key, task in graph.items()
     }
@@ -55,6 +61,10 @@ def dependents_in(graph: Graph) -> dict[Key, list[Key]]:
 def is_rim(key: Key) -> bool:
     """Tell whether a task cuts from a tile the slivers that its neighbours need."""
     return key_split(key) == _RIM
+
+
+def _is_barrier(key: Key) -> bool:
+    return isinstance(key, str) and key.startswith(_BARRIER)
 
 
 def _pace_running_sums(graph: Graph) -> list[Task]:
@@ -103,6 +113,8 @@ def _fused(graph: Graph) -> Graph:
     """Fold each task that only one other takes into that one."""
     dependents = dependents_in(graph)
     folded = {key for key in graph if len(dependents[key]) == 1}
+    for barrier in filter(_is_barrier, graph):
+        folded -= {barrier, *graph[barrier].dependencies, *dependents[barrier]}
 
     def with_folded(root: Key) -> Iterable[GraphNode]:
         stack = [root]

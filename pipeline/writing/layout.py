@@ -12,6 +12,7 @@ import xarray as xr
 
 from unspeckle.pipeline.grid import TILE, is_image, spatial_dims
 from unspeckle.pipeline.record import record_of
+from unspeckle.pipeline.tiling import in_tiles
 
 _BLOCK_SIDES = (512, 256, 128, 64)
 
@@ -53,9 +54,9 @@ class Layout:
     def planes(self, image: xr.DataArray) -> da.Array:
         """Give an image's pixels with the spatial axes last, one chunk to a tile."""
         pixels = image.variable.transpose(..., *spatial_dims(image)).data
-        chunks = (1,) * (pixels.ndim - 2) + (self.side, self.side)
         if isinstance(pixels, da.Array):
-            return pixels.rechunk(chunks)
+            return in_tiles(pixels, self.side, self.side)
+        chunks = (1,) * (pixels.ndim - 2) + (self.side, self.side)
         return da.from_array(pixels, chunks, name=False)
 
     def shape(self, name: Hashable) -> tuple[int, ...]:
@@ -64,8 +65,9 @@ class Layout:
         return image.variable.transpose(..., *spatial_dims(image)).shape
 
     def panels(self, name: Hashable, down: int, across: int) -> Iterator[list[Tile]]:
-        """List an image's tiles in parts of so many rows and columns, plane by plane in each."""
+        """List an image's tiles in even parts of at most this size, plane by plane in each."""
         *planes, rows, columns = self._grid(name)
+        across = math.ceil(columns / math.ceil(columns / across))
         for top, left in itertools.product(range(0, rows, down), range(0, columns, across)):
             yield [
                 Tile(name, plane, row, column)

@@ -9,7 +9,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from unspeckle.pipeline.tiling import sums_over_dates
+from unspeckle.pipeline.tiling import ROW_PIXELS, sums_over_dates
 from unspeckle.pipeline.writing.graph import lean_graph
 from unspeckle.pipeline.writing.layout import Layout, Tile
 from unspeckle.pipeline.writing.sink import Receipt, Sink
@@ -17,8 +17,8 @@ from unspeckle.pipeline.writing.stream import Stretch
 
 # The graph is unrolled for this many tiles at a time. Each cut costs two rows read again.
 _TILES_PER_STRETCH = 1024
-# Tiles go row by row, and one row of input waits in memory. So a mosaic is cut into panels.
-_PANEL_WIDTH = 32_768
+# Tiles go row by row, so a wide scene is cut into panels. Each cut costs two columns read again.
+_WIDEST_PANEL = 32_768
 # A temporal filter holds the sums of all the tiles in a panel, while it goes through the dates.
 _TEMPORAL_PANEL_SIDE = 6144
 
@@ -70,7 +70,8 @@ class TileTasks:
             side = max(1, _TEMPORAL_PANEL_SIDE // layout.side)
             yield from layout.panels(name, side, side)
             return
-        for panel in layout.panels(name, sys.maxsize, max(1, _PANEL_WIDTH // layout.side)):
+        width = min(ROW_PIXELS // layout.side, _WIDEST_PANEL)
+        for panel in layout.panels(name, sys.maxsize, max(1, width // layout.side)):
             for start in range(0, len(panel), _TILES_PER_STRETCH):
                 yield panel[start : start + _TILES_PER_STRETCH]
 

@@ -9,8 +9,10 @@ import subprocess
 import sys
 import time
 
+import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 from scenes import COMMAND, pixels_of, speckled, wait_until, write_tiff
 
@@ -120,6 +122,24 @@ def test_four_worker_processes_write_what_memory_holds(cluster, source, tile, za
     np.testing.assert_array_equal(pixels_of("out.zarr"), in_memory)
     np.testing.assert_array_equal(pixels_of("out.tif"), in_memory)
     assert os.stat("out.tif").st_size == os.stat("alone.tif").st_size
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_strips_become_tiles_under_a_client(cluster, monkeypatch, shuffled):
+    monkeypatch.setattr("unspeckle.pipeline.writing.tasks._WIDEST_PANEL", 640)
+    values = speckled((192, 1280))
+
+    def filtered(pixels):
+        known = {"looks": 1, "scale": "intensity", "correlation": 0}
+        return despeckle(xr.DataArray(pixels, dims=("y", "x")), "boxcar", tile=64, **known)
+
+    in_memory = filtered(values).to_numpy()[None]
+    with Client(cluster):
+        pixels = da.from_array(values, (8, -1))
+        clean = filtered(pixels.rechunk(64, method="p2p") if shuffled else pixels)
+        assert any("shuffle" in str(key) for key in clean.data.dask) == shuffled
+        write_scene(clean, "out.tif")
+    np.testing.assert_array_equal(pixels_of("out.tif"), in_memory)
 
 
 @both_formats
