@@ -2,7 +2,7 @@
 
 Given a whole scene at once, dask reads far ahead of what it solves. Given bands of it, it reads
 each band's neighbours again. Here tasks go out in order, and a result that a later tile needs
-is held until then: every chunk is read once, and about one row of them is in memory.
+is held until then: a panel's chunks are read once, and about one row of them is in memory.
 """
 
 import contextlib

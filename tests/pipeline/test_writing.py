@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 from collections import Counter
+from unittest.mock import Mock
 
 import dask.array as da
 import numpy as np
@@ -23,6 +24,8 @@ from unspeckle.pipeline import (
     open_scene,
     write_scene,
 )
+from unspeckle.pipeline.writing.layout import Layout
+from unspeckle.pipeline.writing.tasks import TileTasks
 
 both_formats = pytest.mark.parametrize("suffix", [".tif", ".zarr"])
 
@@ -172,6 +175,17 @@ def test_each_chunk_is_read_once_and_not_far_ahead(tmp_path):
         write_scene(clean, tmp_path / "out.tif")
     assert set(Counter(event for event in events if event != "solve").values()) == {1}
     assert np.cumsum([-1 if event == "solve" else 1 for event in events]).max() <= 16
+
+
+@pytest.mark.parametrize("chunks", [(2048, 2048), (256, 25_788), (64, 60_000)])
+def test_a_row_of_tiles_is_bounded_and_a_scenes_strips_are_read_once(chunks):
+    width = max(chunks[1], 25_788)
+    clean = despeckle(image(da.ones((4096, width), chunks=chunks, dtype="f4")), **KNOWN)
+    layout = Layout.of(clean.to_dataset(name="VV"), with_coordinates=False)
+    panels = TileTasks(layout, Mock(), {})._stretches
+    widest = max(len({tile.column for tile in panel}) for panel in panels)
+    assert widest * layout.side**2 * 4 <= 128 * 2**20
+    assert (len(panels) == 1) == (chunks == (256, 25_788))
 
 
 @both_formats
