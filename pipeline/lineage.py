@@ -86,7 +86,8 @@ def _code_of(solver: Any) -> list[Any]:
     """Give a function's instructions and plain constants: two lambdas have one name."""
     solver = getattr(solver, "func", solver)
     code = getattr(solver, "__code__", None) or getattr(solver.__call__, "__code__", None)
-    if code is None or solver.__module__.startswith("unspeckle."):  # The version covers ours.
+    module = getattr(solver, "__module__", None) or ""  # What `exec` defines may have none.
+    if code is None or module.startswith("unspeckle."):  # The version covers ours.
         return []
     constants = [value for value in code.co_consts if isinstance(value, int | float | str)]
     return [code.co_code, code.co_names, constants]

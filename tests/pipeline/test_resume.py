@@ -234,8 +234,10 @@ def test_a_missing_bucket_is_the_users_fault(s3, source):
         assert Counting.calls == 0
 
 
-def test_another_function_of_the_same_name_is_another_run(source, target):
+@pytest.mark.parametrize("module", ["__main__", None])
+def test_another_function_of_the_same_name_is_another_run(source, target, module):
     def write(solver):
+        solver.__module__ = module
         write_scene(despeckle(open_scene(source), solver, halo=0, **KNOWN), target, resume=True)
 
     write(lambda y, looks: y + 1)
