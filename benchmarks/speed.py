@@ -14,6 +14,7 @@ from statistics import median
 from unittest import mock
 
 import numpy as np
+import psutil
 import xarray as xr
 from datasets import DATA, SITES, picture_score, pictures, stack, stack_score, through_pipeline
 from harness import (
@@ -42,20 +43,24 @@ ONE_CORE = "Default, on one core"
 REPORTED = "Default, with `--report`"
 
 
-def otb_lee(scene: Path, output: Path, ram: int) -> Cost:
+def otb_lee(scene: Path, output: Path, ram: int) -> tuple[object, ...]:
     lee = ["-filter", "lee", "-filter.lee.rad", 3, "-filter.lee.nblooks", LOOKS, "-ram", ram]
-    return measure("otbcli_Despeckle", "-in", scene, "-out", output, *lee, outputs=[output])
+    return "otbcli_Despeckle", "-in", scene, "-out", output, *lee
 
 
-def compare(scene: Path, rounds: int, rams: tuple[int, ...], *, in_depth: bool) -> int:
-    """Print one scene's table, and give the `-ram` that suited OTB best."""
+def best_ram(scene: Path) -> int:
+    tiff = scene.with_name("out.tif")
+    return min(OTB_RAM, key=lambda ram: measure(*otb_lee(scene, tiff, ram), outputs=[tiff]).seconds)
+
+
+def compare(scene: Path, ram: int, *, in_depth: bool) -> None:
+    """Print one scene's table."""
     tiff, store, page = (scene.with_name(f"out.{end}") for end in ("tif", "zarr", "html"))
-    peers = {ram: otb_lee(scene, tiff, ram) for ram in rams}
-    ram, otb = min(peers.items(), key=lambda item: item[1].seconds)
-    sizes = {(peer := f"OTB Lee 7×7, `-ram {ram}`"): megabytes(tiff)}
-
-    ours = UNSPECKLE, "run", scene
-    commands = {"`gdal_translate`, the floor": ("gdal_translate", "-ot", "Float32", scene, tiff)}
+    ours, peer = (UNSPECKLE, "run", scene), f"OTB Lee 7×7, `-ram {ram}`"
+    commands = {
+        peer: otb_lee(scene, tiff, ram),
+        "`gdal_translate`, the floor": ("gdal_translate", "-ot", "Float32", scene, tiff),
+    }
     if in_depth:
         by_hand = sys.executable, Path(__file__).with_name("scipy_lee.py")
         commands["SciPy Lee under `map_overlap`"] = (*by_hand, scene, tiff, LOOKS)
@@ -66,26 +71,30 @@ def compare(scene: Path, rounds: int, rams: tuple[int, ...], *, in_depth: bool) 
     commands[DEFAULT] = (*ours, tiff)
 
     # In rounds, so that a machine whose speed drifts treats every command alike.
-    runs: dict[str, list[Cost]] = {peer: [otb]}
-    for _ in range(rounds):
+    runs: dict[str, list[Cost]] = {}
+    sizes = {}
+    psutil.cpu_times_percent()  # Starts the count of what the host takes away.
+    for _ in range(ROUNDS):
         for label, command in commands.items():
             runs.setdefault(label, []).append(measure(*command, outputs=[tiff, store, page]))
             sizes[label] = megabytes(store if store in command else tiff)
             if label == REPORTED:
                 page_size = megabytes(page)
+    stolen = psutil.cpu_times_percent().steal
 
+    otb = median(cost.seconds for cost in runs[peer])
     size = "×".join(scene.name.split("-")[2:0:-1])
     heading(size, "Time", "Speed against OTB", "Peak memory", "Output")
     for label, costs in runs.items():
         seconds, peak = median(c.seconds for c in costs), max(c.mebibytes for c in costs)
-        times = f"{seconds:.1f} s", f"{otb.seconds / seconds:.1f}×"
+        times = f"{seconds:.1f} s", f"{otb / seconds:.1f}×"
         row(label, *times, f"{peak:.0f} MiB", f"{sizes[label]:.0f} MB")
 
     print(f"\nOne core's time over all cores': {against(runs[ONE_CORE], runs[DEFAULT])}.")
     print(f"With a report of {page_size:.1f} MB: {against(runs[REPORTED], runs[DEFAULT])}.")
     print(soundness(scene, tiff))
+    print(f"Other virtual machines took {stolen:.0f}% of the cores' time.")
     remove(tiff)
-    return ram
 
 
 def against(these: list[Cost], those: list[Cost]) -> str:
@@ -132,9 +141,11 @@ def main() -> None:
     print(hardware())
     with scratch(arguments.folder) as folder:
         start_up(folder)
-        ram = compare(grd_like(folder, (8192, 8192)), ROUNDS, OTB_RAM, in_depth=True)
+        square = grd_like(folder, (8192, 8192))
+        ram = best_ram(square)
+        compare(square, ram, in_depth=True)
         if not arguments.quick:
-            compare(grd_like(folder, FULL_SCENE), ROUNDS, (ram,), in_depth=False)
+            compare(grd_like(folder, FULL_SCENE), ram, in_depth=False)
     if DATA.is_dir():
         quality()
 
