@@ -30,7 +30,8 @@ def run(python: str, intensity: np.ndarray, looks: float) -> tuple[np.ndarray, f
     """Return the peer's estimate, and its CPU seconds without those of starting up."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "image.npy"
-        np.save(path, intensity.astype(float))
+        # One pixel near zero would stay as a pit, and spoil the peer's score on a whole stack.
+        np.save(path, np.maximum(intensity.astype(float), 1e-4 * np.median(intensity)))
         printed = subprocess.check_output([python, __file__, path, str(looks)], text=True)
         return np.load(path), float(printed.split()[-1])
 
